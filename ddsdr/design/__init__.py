@@ -1,0 +1,1 @@
+"""Optimizers that turn a scenario into a pilot."""

@@ -1,0 +1,37 @@
+"""The one error and the one warning that ddsdr raises on purpose, and checks of plain numbers."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the cure; the command exits with status 2."""
+
+
+class DdsdrWarning(UserWarning):
+    """The result stands, but something about the input deserves a look."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DdsdrWarning, stacklevel=3)
+
+
+def require_finite(name: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def require_positive(name: str, value: float) -> float:
+    if require_finite(name, value) <= 0:
+        raise InputError(f"{name} must be greater than zero, not {value:g}")
+    return float(value)
+
+
+def require_count(name: str, value: int, least: int = 1) -> int:
+    if require_finite(name, value) != int(value) or value < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value:g}")
+    return int(value)

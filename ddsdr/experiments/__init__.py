@@ -1,0 +1,1 @@
+"""Pareto sweeps, Monte Carlo runs and the paper's figures."""

@@ -1,0 +1,1 @@
+"""SigMF and raw recordings, pilot files, scenarios and results."""

@@ -1,0 +1,1 @@
+"""Pilot, prior, channel, noise and bounds: arrays in, arrays out, no files, no printing."""

@@ -1,0 +1,126 @@
+"""A periodic pilot, held as its Fourier series."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from ddsdr.errors import InputError, require_count, require_positive
+from ddsdr.limits import MAX_HARMONICS
+from ddsdr.model.arrays import Array
+from ddsdr.model.filters import ReceiveFilter
+from ddsdr.model.fourier import harmonic_numbers, synthesize, turn
+from ddsdr.model.prior import Prior
+from ddsdr.model.sampling import Sampling
+from ddsdr.model.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """p(t) = Σ c_k·exp(j2πkt/T0), where p(0) is a pilot file's first sample.
+
+    The fields after `bandwidth` are the defaults of bounds, simulator and receiver.
+
+    Args:
+        coefficients: c_k for k = −K//2 upward. Estimated gains are relative to their scale.
+        period: T0 in seconds.
+        bandwidth: two-sided B in hertz.
+        receiver_rate: the fs in hertz that the pilot was designed for.
+        prior: the prior that it was designed for.
+        carrier: RF frequency in hertz.
+        coherent_periods: periods in one estimate.
+        receive_filter: the radio's H(f); default the ideal low-pass.
+        name: free text.
+        scenario: the scenario that it came from.
+    """
+
+    coefficients: Array = field(repr=False)
+    period: float
+    bandwidth: float
+    receiver_rate: float | None = None
+    prior: Prior = field(default_factory=Prior)
+    carrier: float | None = None
+    coherent_periods: int = 1
+    receive_filter: ReceiveFilter | None = None
+    name: str = ""
+    scenario: Scenario | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        coefficients = np.array(self.coefficients, dtype=complex)
+        if coefficients.ndim != 1 or not 2 <= coefficients.size <= MAX_HARMONICS:
+            raise InputError(
+                f"a pilot is one row of 2 to {MAX_HARMONICS:,} harmonics, not shape {coefficients.shape}; "
+                "give exactly one period"
+            )
+        if not np.isfinite(coefficients).all():
+            raise InputError("the pilot holds NaN or infinite values; check its file and datatype")
+        if not coefficients.any():
+            raise InputError("the pilot is all zeros; give one period of the transmitted waveform")
+        coefficients.flags.writeable = False
+        object.__setattr__(self, "coefficients", coefficients)
+        for name in ("period", "bandwidth", "receiver_rate", "carrier"):
+            if name in ("period", "bandwidth") or getattr(self, name) is not None:
+                object.__setattr__(self, name, require_positive(name, getattr(self, name)))
+        object.__setattr__(self, "coherent_periods", require_count("coherent_periods", self.coherent_periods))
+
+    @classmethod
+    def from_samples(cls, samples: ArrayLike, sample_rate: float, *, name: str = "") -> Pilot:
+        """The pilot whose one period is `samples`, taken at `sample_rate` hertz, which is its bandwidth."""
+        period = np.asarray(samples, dtype=complex)
+        if period.ndim != 1 or period.size < 2:
+            raise InputError("a pilot's period must be one row of at least two samples")
+        duration = period.size / require_positive("sample_rate", sample_rate)
+        return cls(fft.fftshift(fft.fft(period, norm="forward")), duration, sample_rate, name=name)
+
+    @property
+    def frequencies(self) -> Array:
+        """k/T0 in hertz for each coefficient."""
+        return harmonic_numbers(self.coefficients.size) / self.period
+
+    @property
+    def power(self) -> float:
+        """P, the mean of |p(t)|²."""
+        return float(np.vdot(self.coefficients, self.coefficients).real)
+
+    @property
+    def peak(self) -> float:
+        """The largest |p(t)| of the continuous waveform."""
+        size = fft.next_fast_len(self.coefficients.size * (32 if self.coefficients.size < 2**16 else 8))
+        power = np.abs(synthesize(self.coefficients, size, size)) ** 2
+        before, after = np.roll(power, 1), np.roll(power, -1)
+        curvature = 2 * power - before - after
+        tops = (power >= before) & (power >= after) & (curvature > 0)
+        between = power[tops] + (after - before)[tops] ** 2 / (8 * curvature[tops])
+        return float(np.sqrt(between.max(initial=power.max())))
+
+    @property
+    def papr_db(self) -> float:
+        """Peak-to-average power ratio of the continuous waveform."""
+        return float(10 * np.log10(self.peak**2 / self.power))
+
+    def samples(self, sample_rate: float, count: int | None = None, *, delay: float = 0.0) -> Array:
+        """p(n/sample_rate − delay) for n < count; one period by default. Below B the harmonics alias."""
+        per_period = self.period * require_positive("sample_rate", sample_rate)
+        count = require_count("count", round(per_period) if count is None else count)
+        return synthesize(self.coefficients * turn(-self.frequencies * delay), per_period, count)
+
+
+def at_unit_peak(pilot: Pilot) -> Pilot:
+    """The pilot scaled to fill a transmitter's range, with room for rounding to single precision."""
+    return replace(pilot, coefficients=pilot.coefficients * (0.9999 / pilot.peak))
+
+
+def sampling_for(
+    pilot: Pilot,
+    receiver_rate: float | None = None,
+    bandwidth: float | None = None,
+    coherent_periods: int | None = None,
+) -> Sampling:
+    """The receiver that the pilot was designed for, with any of these changed."""
+    width = pilot.bandwidth if bandwidth is None else bandwidth
+    rate = (pilot.receiver_rate or width) if receiver_rate is None else receiver_rate
+    periods = pilot.coherent_periods if coherent_periods is None else coherent_periods
+    return Sampling(pilot.period, width, rate, periods, pilot.receive_filter)

@@ -1,0 +1,1 @@
+"""Pictures of pilots, searches, tracks and experiments."""

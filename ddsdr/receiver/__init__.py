@@ -1,0 +1,1 @@
+"""Front end, acquisition, ML-MAP estimation and tracking."""

@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from ddsdr.cli import main
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    """The folder of public recordings; captures/README.md says where they come from."""
+    folder = os.environ.get("DDSDR_TEST_RECORDINGS")
+    if not folder:
+        pytest.skip("set DDSDR_TEST_RECORDINGS to the folder of public recordings (see captures/README.md)")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run `ddsdr ARGS...` in an empty folder; gives .status, .out and .err."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return SimpleNamespace(status=status, out=printed.out, err=printed.err)
+
+    return run
