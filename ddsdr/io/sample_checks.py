@@ -1,0 +1,92 @@
+"""Notices samples that look like another datatype than the declared one, or are clipped."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ddsdr.io.datatypes import Datatype, parse_datatype
+
+_CANDIDATES = [
+    parse_datatype(name) for name in ("cf32_le", "ci16_le", "ci8", "cu8", "cf64_le", "ci16_be", "cf32_be")
+]
+_PROBE_BYTES = 2**16
+_LEAST_BYTES = 1024
+_MARGIN = 0.45  # bits a byte by which another datatype must win
+_CLIPPED_SHARE = 1e-3
+
+
+def likelier_datatype(raw: np.ndarray, declared: Datatype) -> str | None:
+    """The name of a datatype that explains these bytes clearly better ("" if none fits), else None.
+
+    Under the right datatype a signal is compact: small integers, or floats of like exponents.
+    Under a wrong one it fills the range. So compare the bits that each reading needs per byte.
+    """
+    raw = raw[: min(len(raw), _PROBE_BYTES) // 48 * 48]  # whole samples of every type
+    if len(raw) < _LEAST_BYTES:
+        return None
+    numbers = declared.unpack(raw)
+    rivals = [rival for rival in _CANDIDATES if rival.kind != "f" or _plausible_floats(rival.unpack(raw))]
+    if declared.kind == "f" and _wild_floats(numbers):
+        to_beat = 8.0
+    else:
+        if declared.is_complex and any(np.all(part == part[0]) for part in (numbers[::2], numbers[1::2])):
+            return None  # a real waveform: with Q empty, it would pass for a wider type
+        if declared.kind == "f":
+            rivals = [rival for rival in rivals if rival.kind == "f"]
+        to_beat = _bits_per_byte(numbers, declared) - _MARGIN
+    costs = {rival: _bits_per_byte(rival.unpack(raw), rival) for rival in rivals}
+    best = min(costs, key=costs.__getitem__, default=None)
+    if best is not None and costs[best] < to_beat:
+        return replace(best, is_complex=declared.is_complex).name
+    return "" if to_beat == 8.0 else None
+
+
+def _wild_floats(values: np.ndarray) -> bool:
+    """Whether they are both huge and tiny, as no signal is at any scale."""
+    with np.errstate(invalid="ignore"):
+        size = np.abs(values[values != 0])
+        huge, tiny = np.count_nonzero(~(size < np.float64(1e20))), np.count_nonzero(size < np.float64(1e-20))
+    return bool(min(huge, tiny) > 0.01 * len(values))
+
+
+def _plausible_floats(values: np.ndarray) -> bool:
+    if not np.isfinite(values).all() or _wild_floats(values):
+        return False
+    return bool(1e-9 < np.abs(values).max() < 1e9 and len(np.unique(values)) > 16)
+
+
+def _bits_per_byte(numbers: np.ndarray, datatype: Datatype) -> float:
+    words = numbers.view(f"u{numbers.itemsize}")
+    used = int(np.bitwise_or.reduce(words))
+    idle = max((used & -used).bit_length() - 1, 0)  # low bits that a narrower converter leaves at zero
+    if datatype.kind == "f":
+        mantissa = int(np.finfo(numbers.dtype).nmant)
+        _, counts = np.unique(words >> words.dtype.type(mantissa), return_counts=True)
+        shares = counts / len(words)
+        bits = max(mantissa - idle, 0) - float(shares @ np.log2(shares))
+    else:
+        gaussian_width = math.sqrt(2 * math.pi * math.e) * float(numbers.std()) / 2**idle
+        bits = min(math.log2(1 + gaussian_width), datatype.bits - idle)
+    return 8 * bits / datatype.bits
+
+
+def clipped_share(numbers: np.ndarray) -> float:
+    """The share of values that pile up at the extremes, or 0 if they do not.
+
+    The extremes are the data's own, so a 12-bit converter in 16-bit words, or in floats, shows too.
+    """
+    low, high = numbers.min(), numbers.max()
+    at_rail = (numbers == low) | (numbers == high)
+    count = np.count_nonzero(at_rail)
+    if count < max(_CLIPPED_SHARE * len(numbers), 16):
+        return 0.0
+    first = max(min(int(at_rail.argmax()), len(numbers) - 2**14), 0)
+    levels, counts = np.unique(numbers[first : first + 2**14], return_counts=True)
+    if len(levels) <= 16:
+        return 0.0  # a code, or a converter of a few bits, lives at its extremes
+    # A clean periodic waveform returns to its peak often too, but no more often than to the levels below.
+    piled = max(counts[0] / counts[1:5].max(), counts[-1] / counts[-5:-1].max())
+    return count / len(numbers) if piled > 4 else 0.0
