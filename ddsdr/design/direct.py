@@ -1,0 +1,158 @@
+"""The direct design: L-BFGS on the bound itself, with an augmented Lagrangian for the limits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ddsdr.design.band import harmonic_frequencies, pilot_of, usable_harmonics
+from ddsdr.design.eigen import eigen_coefficients
+from ddsdr.design.objective import WeightedBound
+from ddsdr.design.penalties import PeakPenalty, Penalty, SidelobePenalty
+from ddsdr.errors import InputError
+from ddsdr.model.ambiguity import worst_sidelobe_db
+from ddsdr.model.arrays import Array
+from ddsdr.model.fourier import turn
+from ddsdr.model.scenario import Scenario
+
+PAPR, SIDELOBE = "max_papr_db", "max_sidelobe_db"
+DEFAULT_SIDELOBE_DB = -6.0
+MARGIN_DB = 0.01  # covers what the final check's own grid can miss
+
+_COARSE_DENSITY = 4
+_FINE_CELLS = 2**19
+_MOST_CELLS = 2**23
+_SEARCH_STIFFNESS = (0.3, 1.0, 3.0, 10.0, 10.0)
+_POLISH_ROUNDS = 14
+
+
+def limits_of(scenario: Scenario) -> dict[str, float]:
+    """The limits in decibels by their scenario key. An unknown delay has to be found, so it implies one."""
+    sidelobe = scenario.max_sidelobe_db
+    if sidelobe is None and scenario.prior.delay_std is None and scenario.method == "direct":
+        sidelobe = DEFAULT_SIDELOBE_DB
+    limits = {PAPR: scenario.max_papr_db, SIDELOBE: sidelobe}
+    return {key: limit for key, limit in limits.items() if limit is not None}
+
+
+def direct_coefficients(scenario: Scenario, on_step: Callable[[], object]) -> Array:
+    """The best coefficients found that keep every limit."""
+    search = _Search(scenario, on_step)
+    if not search.limits:
+        starts = [eigen_coefficients(scenario, 1e-3) + 1e-2 * search.random_start()]
+        starts += [search.random_start() for _ in range(search.starts - 1)]
+        return min((search.descend(start, [], 600) for start in starts), key=lambda found: found[0])[1]
+    explored = [search.explore(search.random_start()) for _ in range(search.starts)]
+    return search.polish(min(explored, key=lambda found: found[0])[1])
+
+
+class _Search:
+    """Effort follows from the problem's size and never from the clock, so that a result can be repeated."""
+
+    def __init__(self, scenario: Scenario, on_step: Callable[[], object]) -> None:
+        self.scenario, self.on_step = scenario, on_step
+        self.limits = limits_of(scenario)
+        self.usable = usable_harmonics(scenario)
+        self.bound = WeightedBound(scenario)
+        self.random = np.random.default_rng(scenario.seed)
+        cells = SidelobePenalty.cells_at(scenario, _COARSE_DENSITY) if SIDELOBE in self.limits else 0
+        if cells > _MOST_CELLS:
+            raise InputError(
+                f"the sidelobe limit would have to hold on {cells:,} cells, and {_MOST_CELLS:,} are possible; "
+                "narrow doppler_std, shorten the period or use fewer coherent periods"
+            )
+        self.starts = int(np.clip(2**16 // (cells + 8 * self.bound.values), 1, 4))
+
+    def random_start(self) -> Array:
+        """Random phases, and a spectrum that leans to the band's edges, where delay information lies."""
+        lean = 1 + (3 * harmonic_frequencies(self.scenario) / self.scenario.bandwidth) ** 2
+        start = self.usable * lean * turn(self.random.random(self.usable.size))
+        return np.asarray(start / np.linalg.norm(start))
+
+    def explore(self, coefficients: Array) -> tuple[float, Array]:
+        """Settle on coarse grids, under limits that start soft. Gives a score for comparing starts."""
+        penalties = list(self._penalties(fine=False).values())
+        for stiffness in _SEARCH_STIFFNESS:
+            for penalty in penalties:
+                penalty.stiffness = stiffness
+            _, coefficients = self.descend(coefficients, penalties, 120)
+            excess = sum(max(0, penalty.update(coefficients) - penalty.limit_db) for penalty in penalties)
+        return 10 * np.log10(self.bound(coefficients)[0]) + 0.3 * excess, coefficients
+
+    def polish(self, coefficients: Array) -> Array:
+        """Tighten on fine grids until the model's own measures, which share no grid with these, agree."""
+        penalties = self._penalties(fine=True)
+        for penalty in penalties.values():
+            penalty.stiffness = _SEARCH_STIFFNESS[-1]
+        closest: tuple[float, dict[str, float]] = (np.inf, {})
+        for done in range(_POLISH_ROUNDS):
+            _, coefficients = self.descend(coefficients, list(penalties.values()), 80)
+            reached = self._measure(coefficients)
+            excess = max(reached[key] - limit for key, limit in self.limits.items())
+            if excess <= -MARGIN_DB:
+                return coefficients
+            if excess < closest[0]:
+                closest = excess, reached
+            for key, penalty in penalties.items():
+                missed_by_grid = max(0, reached[key] - penalty.update(coefficients))
+                penalty.limit_db = self.limits[key] - missed_by_grid - MARGIN_DB * (2 + done / 2)
+                penalty.stiffness *= 2
+        raise InputError(self._failure(closest[1]))
+
+    def descend(self, start: Array, penalties: Sequence[Penalty], steps: int) -> tuple[float, Array]:
+        """L-BFGS on the log of the bound plus the penalties, over the usable harmonics."""
+        found = minimize(
+            self.merit,
+            start[self.usable].view(float),
+            args=(penalties,),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": steps, "maxfun": 2 * steps, "maxcor": 20, "ftol": 1e-10, "gtol": 1e-9},
+        )
+        return float(found.fun), self._coefficients(found.x)
+
+    def merit(self, variables: Array, penalties: Sequence[Penalty]) -> tuple[float, Array]:
+        self.on_step()
+        coefficients = self._coefficients(variables)
+        bound, gradient = self.bound(coefficients)
+        value, gradient = np.log(bound), gradient / bound
+        for penalty in penalties:
+            term, slope = penalty(coefficients)
+            value, gradient = value + term, gradient + slope
+        gradient -= coefficients * np.vdot(coefficients, gradient).real  # the power is fixed
+        return value, gradient[self.usable].view(float) / np.linalg.norm(variables)
+
+    def _coefficients(self, variables: Array) -> Array:
+        coefficients = np.zeros(self.usable.size, complex)
+        coefficients[self.usable] = np.ascontiguousarray(variables).view(complex) / np.linalg.norm(variables)
+        return coefficients
+
+    def _penalties(self, fine: bool) -> dict[str, Penalty]:
+        penalties: dict[str, Penalty] = {}
+        if PAPR in self.limits:
+            penalties[PAPR] = PeakPenalty(self.usable.size, self.limits[PAPR], 32 if fine else 8)
+        if SIDELOBE in self.limits:
+            affordable = (d for d in (12, 8, 6) if SidelobePenalty.cells_at(self.scenario, d) <= _FINE_CELLS)
+            density = next(affordable, _COARSE_DENSITY) if fine else _COARSE_DENSITY
+            penalties[SIDELOBE] = SidelobePenalty(self.scenario, self.limits[SIDELOBE], density)
+        return penalties
+
+    def _measure(self, coefficients: Array) -> dict[str, float]:
+        pilot = pilot_of(self.scenario, coefficients)
+        reached = {PAPR: pilot.papr_db}
+        if SIDELOBE in self.limits:
+            reached[SIDELOBE] = worst_sidelobe_db(pilot, self.scenario.sampling(), self.scenario.prior)
+        return reached
+
+    def _failure(self, reached: dict[str, float]) -> str:
+        asked = " and ".join(f"{key} {limit:g}" for key, limit in self.limits.items())
+        if SIDELOBE in self.limits and self.scenario.max_sidelobe_db is None:
+            asked += " (the default for an unknown delay)"
+        names = {PAPR: "PAPR", SIDELOBE: "worst sidelobe"}
+        best = " and ".join(f"{names[key]} {reached[key]:.2f} dB" for key in self.limits)
+        return (
+            f"no pilot was found that keeps {asked}; the best reached {best}. Relax the limits, "
+            "lengthen the period, raise the receiver's rate, or narrow the empty bands"
+        )

@@ -1,0 +1,160 @@
+"""The limits on peaks and sidelobes, as augmented-Lagrangian terms on grids, with their gradients."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from ddsdr.design.band import harmonic_frequencies, usable_harmonics
+from ddsdr.model.ambiguity import doppler_grid, timing_grid, whitened_gains, window_kernel
+from ddsdr.model.arrays import Array
+from ddsdr.model.fourier import analyze, synthesize, turn
+from ddsdr.model.scenario import Scenario
+
+
+class Penalty:
+    """Keeps a grid of power ratios under `limit_db`. Coefficients have unit power.
+
+    The term is Σ (max(0, λ + μ·g)² − λ²)/2μ with g = ratio/limit − 1, less its constant. `stiffness`
+    is μ times the grid's cells in one lobe, so that it means the same on any grid.
+    """
+
+    def __init__(self, limit_db: float, shape: tuple[int, ...], cells_per_lobe: float, dtype: type) -> None:
+        self.limit_db = limit_db
+        self.stiffness = 1.0
+        self.cells = math.prod(shape)
+        self._cells_per_lobe = cells_per_lobe
+        self._multipliers: Array = np.zeros(shape, dtype)
+
+    def __call__(self, coefficients: Array) -> tuple[float, Array]:
+        raise NotImplementedError
+
+    def ratios(self, coefficients: Array) -> Array:
+        raise NotImplementedError
+
+    def update(self, coefficients: Array) -> float:
+        """Step the multipliers, and return the grid's highest ratio in decibels."""
+        ratios = self.ratios(coefficients)
+        self._multipliers = self._pressure(ratios)
+        return float(10 * np.log10(max(ratios.max(), 1e-30)))
+
+    def _pressure(self, ratios: Array) -> Array:
+        mu = self.stiffness / self._cells_per_lobe
+        pressure = ratios * (mu * 10 ** (-self.limit_db / 10))
+        pressure += self._multipliers
+        pressure -= mu
+        return np.asarray(np.maximum(pressure, 0, out=pressure))
+
+    def _term(self, ratios: Array) -> tuple[float, Array, Array]:
+        """The term, the flat indices of the cells that press on it, and its slope by each one's ratio."""
+        pressure = self._pressure(ratios).ravel()
+        pressing = np.flatnonzero(pressure > 0)
+        pressure = pressure[pressing].astype(float)
+        value = pressure @ pressure * self._cells_per_lobe / (2 * self.stiffness)
+        return float(value), pressing, pressure * 10 ** (-self.limit_db / 10)
+
+
+class PeakPenalty(Penalty):
+    """|p(t)|² at `density` instants to each 1/B."""
+
+    def __init__(self, harmonics: int, limit_db: float, density: int) -> None:
+        self._size = fft.next_fast_len(density * harmonics)
+        super().__init__(limit_db, (self._size,), self._size / 8, float)
+
+    def ratios(self, coefficients: Array) -> Array:
+        return _power(synthesize(coefficients, self._size, self._size))
+
+    def __call__(self, coefficients: Array) -> tuple[float, Array]:
+        waveform = synthesize(coefficients, self._size, self._size)
+        value, pressing, slopes = self._term(_power(waveform))
+        pull = np.zeros_like(waveform)
+        pull[pressing] = 2 * slopes * waveform[pressing]
+        return value, analyze(pull, self._size, coefficients.size)
+
+
+class SidelobePenalty(Penalty):
+    """The ambiguity function outside its main lobe, over sample timings, Doppler offsets and all lags."""
+
+    def __init__(
+        self, scenario: Scenario, limit_db: float, density: int, precision: type = np.complex64
+    ) -> None:
+        self._sampling = sampling = scenario.sampling()
+        frequencies = harmonic_frequencies(scenario)
+        timings, dopplers = timing_grid(sampling, density), doppler_grid(sampling, scenario.prior, density)
+        self._size = density * frequencies.size
+        if fft.next_fast_len(self._size) != self._size and frequencies.size > 256:
+            self._size = fft.next_fast_len(self._size)
+        gains = whitened_gains(sampling, frequencies)
+        self._delays = (gains * turn(-np.outer(timings, frequencies))).astype(precision)
+        self._ramps = turn(-np.outer(dopplers, sampling.times)).astype(precision)
+        self._kernel = (window_kernel(sampling, frequencies.size) / self._size).astype(precision)
+
+        # The main lobe widens past 1/B when empty bands or the filter leave much less than B.
+        passed = np.abs(gains) * usable_harmonics(scenario)
+        span = np.ptp(frequencies[passed >= 0.1 * passed.max()]) + 1 / sampling.period
+        lobe = max(1 / sampling.bandwidth, 0.7 / span) / sampling.period
+        self._lobe_lags = np.arange(1 - (reach := math.floor(lobe * self._size + 1e-6)), reach)
+        self._lobe_dopplers = np.flatnonzero(np.abs(dopplers) * sampling.period < 1)[:, None]
+        shape = (timings.size, dopplers.size, self._size)
+        super().__init__(
+            limit_db, shape, density * timings.size * min(dopplers.size, density), self._ramps.real.dtype.type
+        )
+
+    @staticmethod
+    def cells_at(scenario: Scenario, density: int) -> int:
+        sampling = scenario.sampling()
+        cuts = timing_grid(sampling, density).size * doppler_grid(sampling, scenario.prior, density).size
+        return cuts * (density * harmonic_frequencies(scenario).size + sampling.length)
+
+    def ratios(self, coefficients: Array) -> Array:
+        return self._forward(coefficients)[-1]
+
+    def __call__(self, coefficients: Array) -> tuple[float, Array]:
+        delayed, spectra, waveforms, energies, correlations, ratios = self._forward(coefficients)
+        value, pressing, slopes = self._term(ratios)
+        if not pressing.size:
+            return value, np.zeros(coefficients.size, complex)
+        size, harmonics, per_period = self._size, coefficients.size, self._sampling.samples_per_period
+        cut, lag = np.divmod(pressing, size)
+        timing = cut // len(self._ramps)
+
+        by_correlation = np.zeros(correlations.size, correlations.dtype)
+        scale = energies[timing, lag] * energies[timing, 0]
+        by_correlation[pressing] = 2 * slopes / scale * correlations.ravel()[pressing]
+        by_series = analyze(by_correlation.reshape(correlations.shape), size, harmonics)
+        by_delayed = (by_series.conj() * spectra).sum(axis=1)
+        by_shifted = synthesize(by_series * delayed[:, None], per_period, self._sampling.length)
+        by_delayed += analyze((by_shifted * self._ramps.conj()).sum(axis=1), per_period, harmonics)
+
+        shares = np.bincount(timing * size + lag, slopes * ratios.ravel()[pressing], energies.size)
+        shares = shares.reshape(energies.shape)
+        shares[:, 0] += shares.sum(axis=1)
+        by_envelope = self._smoothed((-shares / energies).astype(energies.dtype), self._kernel.conj())
+        by_delayed += analyze(2 * by_envelope * waveforms, size, harmonics).conj()
+        return value, (by_delayed * self._delays.conj()).sum(axis=0).astype(complex)
+
+    def _forward(self, coefficients: Array) -> tuple[Array, ...]:
+        size, per_period = self._size, self._sampling.samples_per_period
+        delayed = self._delays * coefficients.astype(self._delays.dtype)
+        windows = synthesize(delayed, per_period, self._sampling.length)
+        spectra = analyze(windows[:, None] * self._ramps, per_period, coefficients.size)
+        correlations = synthesize(spectra * delayed.conj()[:, None], size, size)
+        waveforms = synthesize(delayed.conj(), size, size)
+        energies = self._smoothed(_power(waveforms), self._kernel)
+        energies = np.maximum(energies, 1e-5 * energies.max())
+        ratios = _power(correlations)
+        ratios *= (1 / (energies * energies[:, :1]))[:, None]
+        ratios[:, self._lobe_dopplers, self._lobe_lags] = 0
+        return delayed, spectra, waveforms, energies, correlations, ratios
+
+    def _smoothed(self, envelopes: Array, kernel: Array) -> Array:
+        """Real rows filtered by a kernel of harmonics that is symmetric about its middle."""
+        half = kernel[kernel.size // 2 :]
+        spectra = fft.rfft(envelopes)[:, : half.size] * half
+        return np.asarray(fft.irfft(spectra, self._size, norm="forward"))
+
+
+def _power(values: Array) -> Array:
+    return np.asarray(values.real**2 + values.imag**2)

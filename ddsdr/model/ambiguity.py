@@ -1,0 +1,195 @@
+"""The ambiguity function as sampled: how alike two hypotheses look once aliasing has acted.
+
+It is |aᴴb|²/(‖a‖²·‖b‖²) for two windows a and b of the received pilot. Where the sampled noise is not
+white, the stream is whitened before the window is cut, which keeps every cost at N log N.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from ddsdr.errors import InputError, require_finite
+from ddsdr.model.arrays import Array
+from ddsdr.model.fourier import analyze, harmonic_numbers, synthesize, turn
+from ddsdr.model.noise import SPECTRUM_FLOOR
+from ddsdr.model.pilot import Pilot
+from ddsdr.model.prior import Prior
+from ddsdr.model.sampling import Sampling
+
+DOPPLER_REACH = 3.0  # in σν: how far from the truth a sidelobe counts
+BLIND_SIDELOBE_DB = -3.0  # over this, a blind search cannot be trusted to pick the main lobe
+_BATCH_VALUES = 2**17
+_FINE_CELLS = 2**22
+_MOST_CELLS = 2**30
+_ZOOMED_CUTS = 6
+
+
+def ambiguity(
+    pilot: Pilot, sampling: Sampling, delays: ArrayLike, dopplers: ArrayLike, true_delay: float = 0.0
+) -> Array:
+    """Normalized power, shape (dopplers, delays); 1 at the origin.
+
+    Args:
+        delays: offsets from the true delay, in seconds.
+        dopplers: offsets from the true Doppler shift, in hertz.
+        true_delay: where the pilot lies against the sample instants, in seconds.
+    """
+    lags, shifts = (np.asarray(axis, dtype=float).ravel() for axis in (delays, dopplers))
+    if not (lags.size and shifts.size and np.isfinite(lags).all() and np.isfinite(shifts).all()):
+        raise InputError("delays and dopplers must each hold one or more finite numbers")
+    return _Surface(pilot, sampling).power(require_finite("true_delay", true_delay), lags, shifts)
+
+
+def worst_sidelobe_db(pilot: Pilot, sampling: Sampling, prior: Prior) -> float:
+    """The highest point outside the main lobe, at any sample timing and within ±3σν of the true Doppler.
+
+    The main lobe spans ±1/T0 in Doppler and ±1/B in delay, or out to its first null if that is further.
+    The delay prior plays no part: a blind search does not have it.
+    """
+    surface = _Surface(pilot, sampling)
+    density = 32
+    while density > 4 and surface.cells(prior, density) > _FINE_CELLS:
+        density //= 2
+    if surface.cells(prior, density) > _MOST_CELLS:
+        raise InputError(
+            "the sidelobes span too many cells to search; narrow doppler_std or use fewer coherent periods"
+        )
+    timings, dopplers = timing_grid(sampling, density), doppler_grid(sampling, prior, density)
+    worst = np.array([surface.worst(timing, dopplers) for timing in timings])
+    highest = worst.max()
+    for flat in np.argsort(worst, axis=None)[-_ZOOMED_CUTS:]:
+        row, column = divmod(flat, dopplers.size)
+        for timing in _around(timings, row):
+            highest = max(highest, surface.worst(timing, _around(dopplers, column)).max())
+    return float(10 * np.log10(np.clip(highest, 1e-30, 1)))
+
+
+def whitened_gains(sampling: Sampling, frequencies: Array) -> Array:
+    """H(f) over the sampled noise's amplitude at f."""
+    noise = sampling.noise_spectrum(frequencies)
+    floor = max(SPECTRUM_FLOOR * noise.max(), np.finfo(float).tiny)
+    return np.asarray(sampling.response(frequencies) / np.sqrt(np.maximum(noise, floor)))
+
+
+def timing_grid(sampling: Sampling, density: int) -> Array:
+    """True delays across one sample interval, both ends included, `density` to each 1/B."""
+    steps = max(2, math.ceil(density * sampling.bandwidth / sampling.rate - 1e-9))
+    return np.linspace(-0.5, 0.5, steps + 1) / sampling.rate
+
+
+def doppler_grid(sampling: Sampling, prior: Prior, density: int) -> Array:
+    """Doppler offsets across the prior, zero and both ends included, `density` to each resolution cell."""
+    reach = DOPPLER_REACH * (prior.doppler_std or 0.0)
+    steps = math.ceil(density * reach * sampling.duration)
+    return np.linspace(-reach, reach, 2 * steps + 1)
+
+
+def window_kernel(sampling: Sampling, harmonics: int) -> Array:
+    """Σ_n exp(−j2πmn/N) for |m| < harmonics: turns the harmonics of |x(−τ)|² into those of ‖v(τ)‖²."""
+    return analyze(np.ones(sampling.length, complex), sampling.samples_per_period, 2 * harmonics - 1)
+
+
+def _around(grid: Array, index: int) -> Array:
+    centre, step = grid[index], grid[min(1, grid.size - 1)] - grid[0]
+    return np.unique(np.clip(centre + step * np.linspace(-0.5, 0.5, 5), grid[0], grid[-1]))
+
+
+class _Surface:
+    """Correlation and energy as Fourier series in the delay, so that one FFT gives a whole cut."""
+
+    def __init__(self, pilot: Pilot, sampling: Sampling) -> None:
+        received = pilot.coefficients * whitened_gains(sampling, pilot.frequencies)
+        if np.linalg.norm(received) <= 1e-6 * np.sqrt(pilot.power):
+            raise InputError("none of the pilot passes the receiver's filter; widen the bandwidth")
+        reach = np.abs(harmonic_numbers(received.size)[received != 0]).max()
+        padded = np.append(received, 0)[received.size // 2 - reach : received.size // 2 + reach + 1]
+        self.sampling = sampling
+        self.received = padded / np.linalg.norm(padded)
+        self.frequencies = harmonic_numbers(padded.size) / sampling.period
+        self.size = fft.next_fast_len(padded.size * (16 if padded.size <= 4096 else 8))
+        envelope = np.abs(synthesize(self.received.conj(), self.size, self.size)) ** 2
+        terms = 2 * padded.size - 1
+        self.energy = analyze(envelope, self.size, terms) / self.size * window_kernel(sampling, padded.size)
+
+    @cached_property
+    def main_lobe(self) -> float:
+        """Half the main lobe's width in seconds."""
+        lobe = np.abs(synthesize(np.abs(self.received) ** 2 + 0j, self.size, self.size // 4 + 1))
+        nulls = np.flatnonzero(np.diff(lobe) > -1e-12)
+        null = nulls[0] if nulls.size and lobe[nulls[0]] ** 2 < 0.5 else 0
+        return float(max(1 / self.sampling.bandwidth, null * self.sampling.period / self.size))
+
+    def cells(self, prior: Prior, density: int) -> float:
+        dopplers = 1 + 2 * density * DOPPLER_REACH * (prior.doppler_std or 0.0) * self.sampling.duration
+        return timing_grid(self.sampling, density).size * dopplers * (self.size + self.sampling.length)
+
+    def power(self, true_delay: float, lags: Array, dopplers: Array) -> Array:
+        energy, true_energy = self._energy_series(true_delay)
+        scale = self._floored(self._evaluate(energy, lags).real) * true_energy
+        cuts = [
+            np.abs(self._evaluate(self._correlation_series(true_delay, part), lags)) ** 2 / scale
+            for part in self._batches(dopplers, lags.size)
+        ]
+        return np.asarray(np.minimum(np.concatenate(cuts), 1))
+
+    def worst(self, true_delay: float, dopplers: Array) -> Array:
+        """The highest sidelobe of each Doppler cut."""
+        energy, true_energy = self._energy_series(true_delay)
+        scale = self._floored(synthesize(energy, self.size, self.size).real) * true_energy
+        edges = np.array([-self.main_lobe, self.main_lobe])
+        edge_scale = self._floored(self._evaluate(energy, edges).real) * true_energy
+        lags = fft.fftfreq(self.size) * self.sampling.period
+        worst = []
+        for part in self._batches(dopplers, self.size):
+            series = self._correlation_series(true_delay, part)
+            cuts = np.abs(synthesize(series, self.size, self.size)) ** 2 / scale
+            highest = (np.abs(self._evaluate(series, edges)) ** 2 / edge_scale).max(axis=-1)
+            rows, columns, offsets, heights = _peaks(cuts)
+            outside = np.abs(lags[columns] + offsets * lags[1]) >= self.main_lobe
+            outside |= np.abs(part[rows]) * self.sampling.period >= 1
+            np.maximum.at(highest, rows[outside], heights[outside])
+            worst.append(highest)
+        return np.concatenate(worst)
+
+    def _energy_series(self, true_delay: float) -> tuple[Array, float]:
+        series = self.energy * turn(harmonic_numbers(self.energy.size) * (true_delay / self.sampling.period))
+        return series, float(self._floored(series.sum().real))
+
+    def _correlation_series(self, true_delay: float, dopplers: Array) -> Array:
+        sampling = self.sampling
+        delayed = self.received * turn(-true_delay * self.frequencies)
+        window = synthesize(delayed, sampling.samples_per_period, sampling.length)
+        shifted = window * turn(-dopplers[:, None] * sampling.times)
+        return np.asarray(analyze(shifted, sampling.samples_per_period, delayed.size) * delayed.conj())
+
+    def _evaluate(self, series: Array, lags: Array) -> Array:
+        """Σ series_k·exp(j2πk·lag/T0) at each lag."""
+        numbers, cycles = harmonic_numbers(series.shape[-1]), lags / self.sampling.period
+        step = (cycles[-1] - cycles[0]) / max(1, cycles.size - 1)
+        if cycles.size > 16 and step > 0 and np.ptp(np.diff(cycles)) <= 1e-9 * step:
+            return synthesize(series * turn(numbers * cycles[0]), 1 / step, cycles.size)
+        parts = self._batches(cycles, numbers.size)
+        return np.concatenate([series @ turn(np.outer(numbers, part)) for part in parts], axis=-1)
+
+    def _batches(self, values: Array, width: int) -> list[Array]:
+        count = max(1, _BATCH_VALUES // (width + self.sampling.length + self.received.size))
+        return [values[first : first + count] for first in range(0, values.size, count)]
+
+    def _floored(self, energy: Array) -> Array:
+        """A short pulse can fall between the samples, where only rounding is left of its energy."""
+        return np.asarray(np.maximum(energy, 1e-10 * self.sampling.length))
+
+
+def _peaks(cuts: Array) -> tuple[Array, Array, Array, Array]:
+    """Row, column, offset and height of each periodic row's local maxima, by a parabola through three."""
+    before, after = np.roll(cuts, 1, axis=-1), np.roll(cuts, -1, axis=-1)
+    rows, columns = np.nonzero((cuts >= before) & (cuts >= after))
+    left, top, right = before[rows, columns], cuts[rows, columns], after[rows, columns]
+    offsets = (right - left) / np.maximum(2 * (2 * top - left - right), np.finfo(float).tiny)
+    offsets = np.clip(offsets, -0.5, 0.5)
+    return rows, columns, offsets, top + (right - left) * offsets / 4
