@@ -8,8 +8,9 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike
 
-from ddsdr.errors import InputError, require_finite
+from ddsdr.errors import InputError
 from ddsdr.model.arrays import Array
+from ddsdr.model.channel import require_decibels
 from ddsdr.model.filters import ideal_lowpass
 from ddsdr.model.pilot import Pilot, sampling_for
 from ddsdr.model.prior import Prior
@@ -49,7 +50,7 @@ def bounds(
     """
     sampling = sampling_for(pilot, receiver_rate, bandwidth, coherent_periods)
     information = Information.of(pilot, sampling, pilot.prior if prior is None else prior)
-    snr = 10 ** (require_finite("snr_db", snr_db) / 10)
+    snr = 10 ** (require_decibels("snr_db", snr_db) / 10)
     unknown, known = information.unknown_gain_variance(snr), information.known_gain_variance(snr)
     return Bounds(*(float(np.sqrt(variance)) for variance in (*unknown, *known)))
 

@@ -6,6 +6,7 @@ import cmath
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from ddsdr.errors import InputError, require_count, require_finite, require_positive
 
@@ -77,7 +78,11 @@ class Channel:
                 object.__setattr__(self, name, require_decibels(name, getattr(self, name)))
         for name in ("gain", "dc_offset"):
             value = getattr(self, name)
-            if not isinstance(value, numbers.Complex) or not cmath.isfinite(value) or abs(value) > 1e15:
+            if (
+                not isinstance(value, numbers.Complex)
+                or not cmath.isfinite(value)
+                or abs(complex(value)) > 1e15
+            ):
                 raise InputError(f"{name} must be a real or complex number under 1e15, not {value!r}")
             object.__setattr__(self, name, complex(value))
         for name in COLUMNS:
@@ -117,7 +122,7 @@ def _checked_rows(name: str, rows: Rows) -> Rows:
 def _checked_cell(table: str, column: str, value: float) -> float:
     name = f"{column} in {table}"
     if column == "count":
-        return require_count(name, value)
+        return require_count(name, cast(int, value))
     if column == "duration_s":
         return require_positive(name, value)
     if column == "depth_db":

@@ -91,7 +91,8 @@ class Sampling:
             return None
         step = 1e-6 * self.bandwidth
         above, below = (self.gains(frequencies + shift, doppler) for shift in (step, -step))
-        return (above - below) / (2 * step)
+        # Where a measured table ends, H jumps to zero. That is no slope, and holds no information.
+        return np.asarray((above - below) / (2 * step) * ((above != 0) & (below != 0)))
 
     def signal(self, coefficients: Array, delay: ArrayLike, doppler: ArrayLike, drift: float = 0.0) -> Array:
         """v(τ, ν) at unit gain, shape (..., length). `drift` is dτ/dt; τ holds at the window's centre."""
