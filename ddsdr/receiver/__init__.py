@@ -1,1 +1,21 @@
 """Front end, acquisition, ML-MAP estimation and tracking."""
+
+from ddsdr.receiver.acquisition import Acquisition, PathEstimate, acquire
+from ddsdr.receiver.aligned import estimate_windows
+from ddsdr.receiver.frontend import FrontEnd
+from ddsdr.receiver.maps import DelayDopplerMap, delay_doppler_map
+from ddsdr.receiver.rows import ROW
+from ddsdr.receiver.stream import Receiver, estimate
+
+__all__ = [
+    "ROW",
+    "Acquisition",
+    "DelayDopplerMap",
+    "FrontEnd",
+    "PathEstimate",
+    "Receiver",
+    "acquire",
+    "delay_doppler_map",
+    "estimate",
+    "estimate_windows",
+]

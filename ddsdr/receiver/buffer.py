@@ -1,0 +1,37 @@
+"""Samples by their absolute index, kept until they are no longer needed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ddsdr.model.arrays import Array
+
+
+class SampleBuffer:
+    def __init__(self, start: int) -> None:
+        self.start = self.end = start
+        self._parts: list[Array] = []
+
+    def append(self, samples: Array) -> None:
+        """Keeps a reference: the caller must not change `samples` afterwards."""
+        if samples.size:
+            self._parts.append(samples)
+            self.end += samples.size
+
+    @property
+    def samples(self) -> Array:
+        if len(self._parts) != 1:
+            self._parts = [np.concatenate([np.empty(0, np.complex64), *self._parts])]
+        return self._parts[0]
+
+    def take(self, start: int, count: int) -> Array:
+        return self.samples[start - self.start : start - self.start + count]
+
+    def windows(self, starts: Array, length: int) -> Array:
+        return np.asarray(self.samples[(starts - self.start)[:, None] + np.arange(length)])
+
+    def forget_before(self, index: int) -> None:
+        index = min(index, self.end)
+        if index > self.start:
+            self._parts = [self.samples[index - self.start :]]
+            self.start = index

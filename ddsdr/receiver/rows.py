@@ -1,0 +1,42 @@
+"""The receiver's output: one row for each window and path."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ddsdr.model.arrays import Array
+
+ESTIMATES = ("delay_s", "doppler_hz", "delay_std_s", "doppler_std_hz", "gain_db", "phase_rad", "snr_db")
+ROW = np.dtype(
+    [(name, "<f8") for name in ("time_s", *ESTIMATES)] + [("locked", "u1"), ("path", "u1"), ("sample", "<i8")]
+)
+
+
+def blank_rows(starts: Array, length: int, rate: float) -> Array:
+    """Unlocked rows without estimates, for windows that start at these samples of the receiver's rate."""
+    rows = np.zeros(len(starts), ROW)
+    rows["sample"] = starts
+    rows["time_s"] = (starts + length / 2) / rate
+    for name in ESTIMATES:
+        rows[name] = np.nan
+    return rows
+
+
+def set_levels(rows: Array, gain: Array, noise: Array, power_per_hertz: float) -> None:
+    """Fill gain, phase and SNR from the complex gain, the density N0 and the pilot's P/B."""
+    power = gain.real**2 + gain.imag**2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rows["gain_db"] = 10 * np.log10(power)
+        rows["snr_db"] = 10 * np.log10(power * power_per_hertz / noise)
+    rows["phase_rad"] = np.angle(gain)
+
+
+def join(parts: Iterable[Array]) -> Array:
+    filled = [part for part in parts if len(part)]
+    if len(filled) == 1:
+        return filled[0]
+    # As bytes: NumPy copies packed records field by field, many times slower.
+    raw = [np.ascontiguousarray(part).view(np.uint8) for part in filled]
+    return np.concatenate([np.empty(0, np.uint8), *raw]).view(ROW)

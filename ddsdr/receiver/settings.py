@@ -1,0 +1,189 @@
+"""The receiver's options, checked and filled in from the pilot."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from ddsdr.errors import InputError, require_count, require_finite, require_positive
+from ddsdr.limits import MAX_PATHS
+from ddsdr.model.arrays import Array
+from ddsdr.model.bounds import received_power
+from ddsdr.model.fourier import whole
+from ddsdr.model.pilot import Pilot
+from ddsdr.model.prior import Prior
+from ddsdr.receiver.frontend import FrontEnd
+from ddsdr.receiver.window import ReceivedSampling, Window
+
+PRIOR_REACH = 6.0  # standard deviations
+USUAL_MAX_DOPPLER = 15e3  # a 10 ppm oscillator at 1.5 GHz
+CLOCK_ERROR_STD = 30e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The options that `Receiver`, `estimate` and `acquire` share; `Receiver` describes them."""
+
+    pilot: Pilot
+    sample_rate: float
+    bandwidth: float | None = None
+    receiver_rate: float | str | None = None
+    delay_std: float | str | None = None
+    doppler_std: float | None = None
+    max_doppler: float | None = None
+    coherent_periods: int | None = None
+    frequency_offset: float = 0.0
+    invert_spectrum: bool = False
+    remove_dc: bool | None = None
+    pfa: float = 1e-3
+    paths: int = 1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.pilot, Pilot):
+            raise InputError("the pilot must be a Pilot: use read_pilot(path) or Pilot.from_samples(x, rate)")
+        require_positive("sample_rate", self.sample_rate)
+        if not 0 < require_finite("pfa", self.pfa) < 1:
+            raise InputError(f"pfa is a probability between 0 and 1, such as 1e-3, not {self.pfa:g}")
+        if require_count("paths", self.paths) > MAX_PATHS:
+            raise InputError(f"paths is {self.paths}, over the limit of {MAX_PATHS}")
+        if abs(require_finite("frequency_offset", self.frequency_offset)) > self.sample_rate:
+            raise InputError(
+                f"the frequency offset ({self.frequency_offset:g} Hz) is beyond the sample rate; "
+                "give where the pilot sits in the capture, not its RF frequency"
+            )
+        if (
+            self.max_doppler is not None
+            and not 0 <= require_finite("max_doppler", self.max_doppler) <= self.sample_rate / 2
+        ):
+            raise InputError(
+                f"max_doppler is {self.max_doppler:g} Hz; it must lie between 0 and half the sample rate"
+            )
+        _ = self.prior, self.power_per_hertz, self.front_end(0)
+
+    @cached_property
+    def prior(self) -> Prior:
+        delay_std: Any = self.pilot.prior.delay_std if self.delay_std is None else self.delay_std
+        doppler_std = self.pilot.prior.doppler_std if self.doppler_std is None else self.doppler_std
+        return Prior(None if delay_std == "unknown" else delay_std, doppler_std)
+
+    @cached_property
+    def sampling(self) -> ReceivedSampling:
+        pilot = self.pilot
+        width = pilot.bandwidth if self.bandwidth is None else require_positive("bandwidth", self.bandwidth)
+        periods = pilot.coherent_periods if self.coherent_periods is None else self.coherent_periods
+        rate = self._receiver_rate(width)
+        sampling = ReceivedSampling(pilot.period, width, rate, periods, pilot.receive_filter)
+        radio_has_filtered = (
+            pilot.receive_filter is not None and self.bandwidth is None and rate == self.sample_rate
+        )
+        if radio_has_filtered or (self.sample_rate <= width * (1 + 1e-9) and whole(self.sample_rate / rate)):
+            return sampling
+        # Steep enough to spare the outermost harmonic, as far as a filter of 16 periods each way can be.
+        inside = np.abs(pilot.frequencies[pilot.coefficients != 0])
+        gap = (width / 2 - inside[inside < width / 2].max(initial=0)) * pilot.period
+        steepest = 0.25 if pilot.period * self.sample_rate < 2**14 else 1.0
+        return replace(sampling, transition=float(np.clip(gap, steepest, 1)) / pilot.period)
+
+    @property
+    def undersampled(self) -> bool:
+        return self.sample_rate < self.sampling.bandwidth * (1 - 1e-9)
+
+    @cached_property
+    def power_per_hertz(self) -> float:
+        return received_power(self.pilot, self.sampling) / self.sampling.bandwidth
+
+    @cached_property
+    def doppler_span(self) -> float:
+        """The search covers ± this many hertz."""
+        if self.max_doppler is not None:
+            return self.max_doppler
+        spacing = 1 / self.pilot.period
+        if self.prior.doppler_std is not None:
+            return max(PRIOR_REACH * self.prior.doppler_std, 0.45 * spacing)
+        wanted = min(USUAL_MAX_DOPPLER, 32 * spacing, self.sampling.bandwidth / 8)
+        return max(0.45 * spacing, min(wanted, 0.45 * spacing * self._first_doppler_twin(2 * wanted)))
+
+    @property
+    def dc_frequency(self) -> float | None:
+        """Where the capture's DC lands; None if the filter removes it or it is to be left."""
+        frequency = self.frequency_offset if self.invert_spectrum else -self.frequency_offset
+        frequency = (frequency + self.sample_rate / 2) % self.sample_rate - self.sample_rate / 2
+        filtered = self.sampling.transition is not None and abs(frequency) > self.sampling.bandwidth / 2
+        return None if self.remove_dc is False or filtered else frequency
+
+    def window(self, *, fit_dc: bool, periods: int | None = None, doppler: float = 0.0) -> Window:
+        sampling = (
+            self.sampling
+            if periods in (None, self.sampling.periods)
+            else replace(self.sampling, periods=periods or 1)
+        )
+        return Window(self.pilot, sampling, self.dc_frequency if fit_dc else None, doppler)
+
+    def front_end(self, first_sample: int) -> FrontEnd:
+        sampling = self.sampling
+        return FrontEnd(
+            self.sample_rate,
+            sampling.rate,
+            sampling.bandwidth if sampling.transition else max(sampling.bandwidth, self.sample_rate),
+            self.pilot.period,
+            frequency_offset=self.frequency_offset,
+            invert_spectrum=self.invert_spectrum,
+            first_sample=first_sample,
+            transition=sampling.transition,
+        )
+
+    def require_signal(self, count: int, any_nonzero: bool, periods: int) -> None:
+        needed = periods * self.pilot.period * self.sample_rate
+        if count < round(needed):
+            what = "one period" if periods == 1 else f"{periods} coherent periods"
+            raise InputError(
+                f"the capture's {count:,} samples are shorter than {what} of the pilot ({needed:,.0f} "
+                "samples); record for longer, and check the sample rate and the pilot"
+            )
+        if not any_nonzero:
+            raise InputError("the capture's samples are all zero; check the radio's gain and the channel")
+
+    def _receiver_rate(self, bandwidth: float) -> float:
+        if self.receiver_rate == "full":
+            return self.sample_rate
+        if isinstance(self.receiver_rate, str):
+            raise InputError(f"receiver_rate is {self.receiver_rate!r}; give a rate in hertz, or 'full'")
+        if self.receiver_rate is not None:
+            return require_positive("receiver_rate", self.receiver_rate)
+        design = self.pilot.receiver_rate
+        if design is None or design >= self.sample_rate:
+            return self.sample_rate
+        # Aliased samples cannot be interpolated.
+        return (
+            design if self.sample_rate >= bandwidth or whole(self.sample_rate / design) else self.sample_rate
+        )
+
+    def _first_doppler_twin(self, reach: float) -> float:
+        """The least shift, in harmonics, that looks like a delay, as it does for chirps."""
+        coefficients = self.pilot.coefficients
+        for shift in range(1, min(int(reach * self.pilot.period) + 2, coefficients.size)):
+            overlap = coefficients[shift:] * coefficients[:-shift].conj()
+            peak = np.abs(fft.fft(overlap, fft.next_fast_len(2 * overlap.size))).max()
+            if peak > 0.6 * self.pilot.power:
+                return shift
+        return np.inf
+
+
+def checked_samples(samples: ArrayLike, first_index: int) -> Array:
+    """One channel of finite complex64 samples."""
+    given = np.asarray(samples)
+    if given.ndim != 1 or given.dtype.kind not in "iufc":
+        raise InputError(f"samples must be one row of numbers, not {given.dtype} of shape {given.shape}")
+    with np.errstate(over="ignore"):
+        values = np.ascontiguousarray(given, dtype=np.complex64)
+    if not np.isfinite(values.view(np.float32)).all():
+        raise InputError(
+            f"sample {first_index + int(np.argmin(np.isfinite(values))):,} is NaN or infinite; "
+            "check the capture's datatype, or pick an intact part of it"
+        )
+    return values

@@ -1,0 +1,54 @@
+"""The detection threshold that gives a false-alarm probability for a whole continuous search."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ddsdr.model.bounds import without_gain
+from ddsdr.receiver.window import Window
+
+# The formula is close, not exact, so aim this far below the probability that was asked for.
+_MARGIN = 0.5
+
+
+class Threshold:
+    """From the expected Euler characteristic of a χ² field, which counts the peaks above a level.
+
+    Counting grid cells would be wrong both ways: they are correlated, and refinement climbs between them.
+    """
+
+    def __init__(self, window: Window, max_doppler: float, segments: int) -> None:
+        sampling = window.sampling
+        timings = 8 if sampling.length <= 2**13 else 2
+        curvature = []
+        for delay in np.arange(timings) * (math.sqrt(5) - 1) / 2 % 1:
+            rows = window.derivatives(delay * sampling.period + delay / sampling.rate, 0.0)
+            gram = rows.conj() @ sampling.weights(rows).T
+            curvature.append(without_gain(gram) / (2 * max(gram[0, 0].real, 1e-300)))
+        slopes = np.array(curvature)
+        span = 2 * max_doppler + 1 / sampling.duration
+        self._edge = sampling.period * float(np.sqrt(np.abs(slopes[:, 0, 0])).mean())
+        self._area = sampling.period * span * float(np.sqrt(np.abs(np.linalg.det(slopes))).mean())
+        self._segments = segments
+
+    def level(self, pfa: float, freedom: float) -> float:
+        """The least explained energy over N0 that counts, when N0 comes from `freedom` complex dimensions."""
+        low, high = float(self._segments), 1000.0 + 20 * self._segments
+        for _ in range(50):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._peaks_above(middle) > _MARGIN * pfa else (low, middle)
+        # The same tail probability under the F distribution, since N0 is estimated.
+        left = special.betaincinv(
+            max(freedom, 0.5), self._segments, max(special.gammaincc(self._segments, high), 1e-300)
+        )
+        return float(freedom * (1 - left) / max(left, 1e-300))
+
+    def _peaks_above(self, level: float) -> float:
+        count = self._segments
+        density = math.exp((count - 1) * math.log(level) - level - math.lgamma(count))
+        along = self._edge * math.sqrt(level / math.pi)
+        across = self._area * (2 * level - 2 * count + 1) / (2 * math.pi)
+        return float(special.gammaincc(count, level)) + density * (along + across)
