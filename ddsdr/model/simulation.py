@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -131,7 +131,41 @@ class Simulation:
             if keep.any():
                 yield chunk if keep.all() else chunk[keep]
 
-    def noise_power(self, snr_db: float) -> Array | float:
+    def likely_peak(self) -> float:
+        """A level that I and Q, less the DC offset, pass about once in a million samples at most."""
+        channel, pilot = self.channel, self.pilot
+        paths = 1 + sum(10 ** (gain_db / 20) for *_, gain_db in channel.echoes)
+        tones = sum(10 ** (level_db / 20) for _, level_db in channel.tones)
+        filtered = pilot.coefficients * self._response(pilot.frequencies + channel.doppler)
+        peak = max(pilot.peak, replace(pilot, coefficients=filtered).peak if filtered.any() else 0)
+        noise = [
+            self._noise_power(snr) for snr in (channel.snr_db, channel.reference_snr_db) if snr is not None
+        ]
+        variance = max(map(np.mean, noise), default=0) * (
+            1 + sum(10 ** (db / 10) for *_, db in channel.bursts)
+        )
+        return abs(channel.gain) * (peak * paths + tones * math.sqrt(pilot.power)) + 5 * math.sqrt(
+            variance / 2
+        )
+
+    def doubts(self) -> Iterator[str]:
+        """What is simulated as asked, but probably was not meant."""
+        channel, pilot, rate = self.channel, self.pilot, self.sample_rate
+        for name in ("delay", "hardware_delay"):
+            if abs(getattr(channel, name)) >= max(1, pilot.period):
+                yield f"{name} is {getattr(channel, name):g} seconds and wraps around the period; add a unit?"
+        offset = channel.frequency_offset
+        if offset and not self.undersampled and abs(offset) + pilot.bandwidth / 2 > rate / 2:
+            yield "at that frequency offset the pilot wraps around the capture's band; raise the sample rate"
+        if abs(channel.doppler) > pilot.bandwidth / 2:
+            yield f"a Doppler shift of {channel.doppler:g} Hz moves most of the pilot out of its band"
+        for frequency, _ in channel.tones:
+            if self._tone_response(frequency) == 0:
+                yield f"the receive filter removes the tone at {frequency:g} Hz; raise the sample rate to keep it"
+            elif abs(frequency) > rate / 2 and not self.undersampled:
+                yield f"the tone at {frequency:g} Hz is past half the sample rate, so it aliases"
+
+    def _noise_power(self, snr_db: float) -> Array | float:
         """The noise's variance if it is white, else its density × rate at frequencies in FFT order."""
         pilot = self.pilot
         density = abs(self.channel.gain) ** 2 * pilot.power / (pilot.bandwidth * 10 ** (snr_db / 10))
@@ -147,7 +181,7 @@ class Simulation:
     def _noise(self, snr_db: float | None, rng: np.random.Generator) -> Iterator[Array]:
         while snr_db is None:
             yield np.zeros(self._block, np.complex64)
-        yield from noise_blocks(self.noise_power(snr_db), self._block, rng)
+        yield from noise_blocks(self._noise_power(snr_db), self._block, rng)
 
     def _over_the_air(self, first: int, count: int, noise: Array) -> Array:
         channel = self.channel
@@ -166,10 +200,10 @@ class Simulation:
             noise *= np.sqrt(power)
         samples = self._through_radio(samples + noise, first)
         for frequency, level_db in channel.tones:
-            from_pilot = (frequency - channel.frequency_offset) * (-1 if channel.invert_spectrum else 1)
             amplitude = abs(channel.gain) * math.sqrt(self.pilot.power) * 10 ** (level_db / 20)
-            passed = abs(self._response(np.array([from_pilot]))[0])
-            samples += self._oscillator(first, count, frequency, 0.0, amplitude * passed)
+            samples += self._oscillator(
+                first, count, frequency, 0.0, amplitude * self._tone_response(frequency)
+            )
         return samples
 
     def _through_radio(self, samples: Array, first: int) -> Array:
@@ -221,6 +255,10 @@ class Simulation:
         return (
             ideal_lowpass(frequency, self.pilot.bandwidth) if self.undersampled else np.ones(frequency.shape)
         )
+
+    def _tone_response(self, frequency: float) -> float:
+        from_pilot = (frequency - self.channel.frequency_offset) * (-1 if self.channel.invert_spectrum else 1)
+        return float(abs(self._response(np.array([from_pilot]))[0]))
 
     def _index(self, seconds: float) -> int:
         return round(min(seconds * self.sample_rate, MOST_SAMPLES))
