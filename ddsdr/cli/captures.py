@@ -1,0 +1,179 @@
+"""Run one command over several captures, so that a bad one does not lose the others."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ddsdr.cli import BAD_INPUT, DONE, INTERRUPTED
+from ddsdr.cli.options import input_paths
+from ddsdr.cli.parallel_options import add_parallel_options
+from ddsdr.errors import DdsdrWarning, InputError
+
+if TYPE_CHECKING:
+    from ddsdr.io.calibration import Calibration
+    from ddsdr.model.pilot import Pilot
+
+_PAIR_SUFFIXES = (".sigmf-meta", ".sigmf-data")
+
+
+@dataclass
+class Job:
+    """One capture, and all that a worker needs to process it."""
+
+    capture: str
+    args: argparse.Namespace
+    pilot: Pilot
+    calibration: Calibration | None
+    outputs: dict[str, Path]  # by the name of the flag
+    inputs: tuple[Path, ...]  # no output may replace these
+    progress: bool
+
+
+@dataclass
+class Outcome:
+    status: int
+    result: dict[str, Any] | None = None
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def add_captures_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "captures",
+        nargs="+",
+        metavar="CAPTURE",
+        help="a SigMF, raw, WAV or .npy recording, or - for standard input; several are taken in turn",
+    )
+    add_parallel_options(parser)
+
+
+def plan_jobs(
+    args: argparse.Namespace, pilot: Pilot, calibration: Calibration | None, suffixes: dict[str, str]
+) -> list[Job]:
+    """One job a capture, with every output checked before any work is done.
+
+    `suffixes` maps each output flag to the ending of its files when the flag names a folder.
+    """
+    from ddsdr.io.atomic import refuse_overwrite
+    from ddsdr.plot.picture_file import check_picture_path
+
+    captures = _distinct(args.captures)
+    alone = len(captures) == 1
+    if "-" in captures and (not alone or args.scheduler):
+        raise InputError("standard input (-) must be the only capture, and cannot go to a cluster")
+    inputs = [path for name in (*captures, args.pilot) if name != "-" for path in input_paths(name)]
+    inputs += [args.calibration] if args.calibration else []
+    targets = {flag: getattr(args, flag) for flag in suffixes if getattr(args, flag) is not None}
+    folders = {flag for flag, target in targets.items() if not alone or _is_folder(target)}
+    for flag in folders:
+        if Path(targets[flag]).suffix and not _is_folder(targets[flag]):
+            raise InputError(
+                f"with several captures --{flag} names a folder, and '{targets[flag]}' looks like a file; "
+                "leave its extension off, or end it in /"
+            )
+
+    jobs = []
+    for capture, name in zip(captures, _names(captures), strict=True):
+        outputs = {
+            flag: Path(target, name + suffixes[flag]) if flag in folders else Path(target)
+            for flag, target in targets.items()
+        }
+        if len({path.resolve() for path in outputs.values()}) < len(outputs):
+            raise InputError("two outputs have the same name; give each its own")
+        for path in outputs.values():
+            refuse_overwrite(path, inputs)
+        if "plot" in outputs:
+            check_picture_path(outputs["plot"])
+        if args.scheduler:  # its workers have a working folder of their own
+            capture = os.path.abspath(capture)
+            outputs = {flag: path.absolute() for flag, path in outputs.items()}
+        shown = not getattr(args, "quiet", False) and (alone or args.workers == 1) and not args.scheduler
+        jobs.append(Job(capture, args, pilot, calibration, outputs, tuple(inputs), shown))
+    for flag, target in targets.items():
+        if flag in folders:
+            Path(target).mkdir(parents=True, exist_ok=True)
+        elif not Path(target).parent.is_dir():
+            raise InputError(f"cannot write '{target}': there is no folder '{Path(target).parent}'; make it")
+    return jobs
+
+
+def _is_folder(target: str) -> bool:
+    return target.endswith(("/", os.sep)) or os.path.isdir(target)
+
+
+def run_captures(
+    work: Callable[[Job], Outcome], jobs: Sequence[Job], show: Callable[[Job, Outcome, bool], None]
+) -> int:
+    """Call `show(job, outcome, is one of several)` for each, in order. The status is the worst of them."""
+    args = jobs[0].args
+    if len(jobs) == 1 and not args.scheduler:
+        outcome = work(jobs[0])
+        show(jobs[0], outcome, False)
+        if outcome.error:
+            raise InputError(outcome.error)
+        if outcome.status == INTERRUPTED:
+            raise KeyboardInterrupt
+        return outcome.status
+
+    from ddsdr.experiments.parallel import run_jobs
+
+    status = DONE
+    workers = min(args.workers, len(jobs))
+    outcomes = run_jobs(partial(_guarded, work), jobs, workers=workers, scheduler=args.scheduler)
+    for outcome, job in zip(outcomes, jobs, strict=True):
+        for message in outcome.warnings:
+            print(f"ddsdr: warning: {job.capture}: {message}", file=sys.stderr)
+        show(job, outcome, len(jobs) > 1)
+        if outcome.error:
+            print(f"ddsdr: error: {job.capture}: {outcome.error}", file=sys.stderr)
+        if outcome.status == INTERRUPTED:
+            raise KeyboardInterrupt
+        status = max(status, outcome.status)
+    return status
+
+
+def _guarded(work: Callable[[Job], Outcome], job: Job) -> Outcome:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DdsdrWarning)
+        try:
+            outcome = work(job)
+        except (InputError, OSError) as error:
+            outcome = Outcome(BAD_INPUT, error=str(error))
+        except Exception as error:  # whatever this file set off, the other files are still worth doing
+            outcome = Outcome(BAD_INPUT, error=f"unexpected {error!r}; run this capture alone to see more")
+    outcome.warnings = list(dict.fromkeys(str(warning.message) for warning in caught))
+    return outcome
+
+
+def _distinct(captures: Sequence[str]) -> list[str]:
+    """A shell's wildcard gives both files of a SigMF pair, which are one capture."""
+    first: dict[str, str] = {}
+    for capture in captures:
+        stem, suffix = os.path.splitext(capture)
+        first.setdefault(os.path.abspath(stem if suffix in _PAIR_SUFFIXES else capture), capture)
+    return list(first.values())
+
+
+def _names(captures: Sequence[str]) -> list[str]:
+    """A file name for each capture's results: its stem, or as much more of its path as sets it apart."""
+    paths = [Path(os.path.abspath("stdin" if capture == "-" else capture)) for capture in captures]
+    common = os.path.commonpath([path.parent for path in paths])
+    for name_of in (
+        lambda path: path.stem,
+        lambda path: "_".join(path.with_suffix("").relative_to(common).parts),
+        lambda path: "_".join(path.relative_to(common).parts),
+    ):
+        names = [name_of(path) for path in paths]
+        name, uses = Counter(name.casefold() for name in names).most_common(1)[0]
+        if uses == 1:
+            return names
+    raise InputError(f"two captures would both write results named '{name}'; rename one")

@@ -1,0 +1,115 @@
+"""Delay, Doppler and SNR against time, with error bands."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ddsdr.model.arrays import Array
+from ddsdr.plot.picture_file import printable
+from ddsdr.plot.track_bins import BINS, TrackBins
+
+_UNITS = {-12: "ps", -9: "ns", -6: "µs", -3: "ms", 0: "s"}
+_BAND_SIGMAS = 2
+_DRIFT_HIDES_ERRORS = 100  # a track that spans this many standard deviations also gets a close-up
+
+
+def seconds_unit(size: float) -> tuple[float, str]:
+    """The unit in which `size` seconds is a number from 1 to 1000: its length and its name."""
+    power = min(0, max(-12, 3 * math.floor(math.log10(size) / 3))) if size > 0 else 0
+    return 10.0**power, _UNITS[power]
+
+
+def tracks_figure(bins: TrackBins, *, title: str = "", reference: str | None = None) -> Figure:
+    """`reference` names what the delays are relative to."""
+    tracks = {path: bins.means(path) for path in sorted(bins.counts)}
+    close_up = 0 in tracks and _drifts_far(tracks[0])
+    figure = Figure(figsize=(8, 7.5 if close_up else 6), layout="constrained")
+    panels = figure.subplots(4 if close_up else 3, 1, sharex=True, squeeze=False)[:, 0]
+    delay_panel, doppler_panel, snr_panel = panels[0], panels[-2], panels[-1]
+    tick, time_name = seconds_unit(bins.end)
+    largest = max((np.nanmax(np.abs(t["delay_s"]) + t["delay_std_s"]) for t in tracks.values()), default=0)
+    unit, delay_name = seconds_unit(largest)
+
+    for path, track in tracks.items():
+        time, colour = track["time_s"] / tick, f"C{path}"
+        label = "estimate" if len(tracks) == 1 else f"path {path}"
+        _draw(delay_panel, time, track["delay_s"] / unit, track["delay_std_s"] / unit, colour, label)
+        _draw(doppler_panel, time, track["doppler_hz"], track["doppler_std_hz"], colour)
+        _draw(snr_panel, time, track["snr_db"], None, colour)
+    if close_up:
+        _draw_close_up(panels[1], tracks[0], tick)
+    if not tracks:
+        delay_panel.text(0.5, 0.5, "the pilot was never locked", ha="center", transform=delay_panel.transAxes)
+
+    relative = "relative " if reference else ""
+    delay_panel.set_ylabel(f"{relative}delay ({delay_name})")
+    doppler_panel.set_ylabel(f"{relative}Doppler (Hz)")
+    snr_panel.set(ylabel="SNR (dB)", xlabel=f"time ({time_name})")
+    for panel in panels:
+        panel.grid(alpha=0.3)
+        panel.ticklabel_format(useOffset=False, style="plain")
+        _shade_unlocked(panel, bins, tick)
+    if bins.start is not None:
+        snr_panel.set_xlim(bins.start / tick, bins.end / tick)
+
+    notes = [f"bands: ±{_BAND_SIGMAS}σ of one window"]
+    if bins.width > bins.window:
+        notes.append(f"each point: the mean of {round(bins.width / bins.window):,} windows")
+    if reference:
+        notes.append(f"relative to {reference}")
+    figure.suptitle(printable(title), parse_math=False)
+    delay_panel.set_title("; ".join(notes), fontsize="small")
+    if len(tracks) > 1 or bins.unlocked.any():
+        delay_panel.legend(fontsize="small", ncols=4)
+    figure.align_ylabels(panels)
+    return figure
+
+
+def _draw(
+    panel: Axes, time: Array, values: Array, stds: Array | None, colour: str, label: str | None = None
+) -> None:
+    few = len(time) <= 100
+    panel.plot(time, values, color=colour, linewidth=0.9, marker=".", markersize=4 if few else 1, label=label)
+    if stds is not None:
+        low, high = values - _BAND_SIGMAS * stds, values + _BAND_SIGMAS * stds
+        panel.fill_between(time, low, high, color=colour, alpha=0.25, linewidth=0)
+        if few:  # a band has no width at a lone point
+            panel.vlines(time, low, high, color=colour, alpha=0.4, linewidth=1)
+
+
+def _drifts_far(track: dict[str, Array]) -> bool:
+    delays = track["delay_s"][np.isfinite(track["delay_s"])]
+    typical = np.nanmedian(track["delay_std_s"])
+    return bool(len(delays) > 2 and typical > 0 and np.ptp(delays) > _DRIFT_HIDES_ERRORS * typical)
+
+
+def _draw_close_up(panel: Axes, track: dict[str, Array], tick: float) -> None:
+    """The delay less a straight line through each unbroken stretch."""
+    time, residual = track["time_s"], track["delay_s"].copy()
+    for stretch in np.ma.clump_unmasked(np.ma.masked_invalid(time)):
+        centred = time[stretch] - time[stretch].mean()
+        residual[stretch] -= residual[stretch].mean()
+        if centred.any():
+            residual[stretch] -= centred * (centred @ residual[stretch]) / (centred @ centred)
+    unit, name = seconds_unit(float(np.nanmax(np.abs(residual) + _BAND_SIGMAS * track["delay_std_s"])))
+    _draw(panel, time / tick, residual / unit, track["delay_std_s"] / unit, "C0")
+    panel.set_ylabel(f"delay less its\ntrend ({name})")
+
+
+def _shade_unlocked(panel: Axes, bins: TrackBins, tick: float) -> None:
+    if bins.start is None or not bins.unlocked.any():
+        return
+    edges = (bins.start + bins.width * np.arange(BINS + 1)) / tick
+    runs = edges[np.flatnonzero(np.diff(np.r_[False, bins.unlocked > 0, False]))].reshape(-1, 2)
+    panel.broken_barh(
+        [(start, stop - start) for start, stop in runs],
+        (0, 1),
+        transform=panel.get_xaxis_transform(),
+        color="tab:red",
+        alpha=0.2,
+        label="not locked",
+    )
