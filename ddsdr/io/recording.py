@@ -16,7 +16,7 @@ from ddsdr.io.containers import is_npy, is_wav
 from ddsdr.io.dataset import Dataset, Segment, warn_of_torn_sample
 from ddsdr.io.datatypes import COMMON_DATATYPES, Datatype, parse_datatype
 from ddsdr.io.formats import find_datasets
-from ddsdr.io.sample_checks import clipped_share, likelier_datatype
+from ddsdr.io.sample_checks import PROBE_BYTES, clipped_share, likelier_datatype
 
 _MAX_BLOCK_BYTES = 2**25  # however many channels lie between one channel's samples
 
@@ -72,9 +72,7 @@ def open_recording(
     else:
         sample_rate = require_positive("--sample-rate", sample_rate)
         if dataset.sample_rate and not math.isclose(sample_rate, dataset.sample_rate, rel_tol=1e-12):
-            warn(
-                f"{path} is marked as {dataset.sample_rate:.10g} samples/s; using {sample_rate:.10g}, as asked"
-            )
+            warn(f"{path} is marked as {dataset.sample_rate:.10g} S/s; using {sample_rate:.10g}, as asked")
     if dataset.datatype is None or (need_rate and sample_rate is None):
         raise _missing(dataset, rate_too=need_rate and sample_rate is None)
     recording = Recording(dataset, dataset.datatype, sample_rate, index, start, duration)
@@ -275,9 +273,14 @@ def _missing(dataset: Dataset, *, rate_too: bool) -> InputError:
         lacks.append("sample rate (core:sample_rate)" if dataset.metadata else "sample rate")
         cures.append("--sample-rate, such as 2.4M")
     name = dataset.source.name
+    hint = ""
+    if dataset.datatype is None and dataset.source.size is not None:
+        with dataset.source.open() as stream:
+            if guess := likelier_datatype(_read_bytes(stream, PROBE_BYTES), None):
+                hint = f". Its first samples look like {guess}, or r{guess[1:]} if they are real"
     orphan = name.lower().endswith(".sigmf-data") and not dataset.metadata
     cause = "has no .sigmf-meta file beside it to give" if orphan else "does not state"
-    return InputError(f"{name} {cause} its {' or '.join(lacks)}; give {', and '.join(cures)}")
+    return InputError(f"{name} {cause} its {' or '.join(lacks)}; give {', and '.join(cures)}{hint}")
 
 
 def _verify_hash(dataset: Dataset) -> bool:

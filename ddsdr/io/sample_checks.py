@@ -12,36 +12,38 @@ from ddsdr.io.datatypes import Datatype, parse_datatype
 _CANDIDATES = [
     parse_datatype(name) for name in ("cf32_le", "ci16_le", "ci8", "cu8", "cf64_le", "ci16_be", "cf32_be")
 ]
-_PROBE_BYTES = 2**16
+PROBE_BYTES = 2**16
 _LEAST_BYTES = 1024
 _MARGIN = 0.45  # bits a byte by which another datatype must win
 _CLIPPED_SHARE = 1e-3
 
 
-def likelier_datatype(raw: np.ndarray, declared: Datatype) -> str | None:
+def likelier_datatype(raw: np.ndarray, declared: Datatype | None) -> str | None:
     """The name of a datatype that explains these bytes clearly better ("" if none fits), else None.
 
     Under the right datatype a signal is compact: small integers, or floats of like exponents.
     Under a wrong one it fills the range. So compare the bits that each reading needs per byte.
     """
-    raw = raw[: min(len(raw), _PROBE_BYTES) // 48 * 48]  # whole samples of every type
+    raw = raw[: min(len(raw), PROBE_BYTES) // 48 * 48]  # whole samples of every type
     if len(raw) < _LEAST_BYTES:
         return None
-    numbers = declared.unpack(raw)
     rivals = [rival for rival in _CANDIDATES if rival.kind != "f" or _plausible_floats(rival.unpack(raw))]
-    if declared.kind == "f" and _wild_floats(numbers):
-        to_beat = 8.0
-    else:
-        if declared.is_complex and any(np.all(part == part[0]) for part in (numbers[::2], numbers[1::2])):
-            return None  # a real waveform: with Q empty, it would pass for a wider type
-        if declared.kind == "f":
-            rivals = [rival for rival in rivals if rival.kind == "f"]
-        to_beat = _bits_per_byte(numbers, declared) - _MARGIN
+    if declared is None:
+        return _cheapest(raw, rivals, 8 - _MARGIN, is_complex=True)
+    numbers = declared.unpack(raw)
+    if declared.kind == "f":
+        if _wild_floats(numbers):
+            return _cheapest(raw, rivals, 8, declared.is_complex) or ""
+        rivals = [rival for rival in rivals if rival.kind == "f"]
+    if declared.is_complex and any(np.all(part == part[0]) for part in (numbers[::2], numbers[1::2])):
+        return None  # a real waveform: with Q empty, it would pass for a wider type
+    return _cheapest(raw, rivals, _bits_per_byte(numbers, declared) - _MARGIN, declared.is_complex)
+
+
+def _cheapest(raw: np.ndarray, rivals: list[Datatype], to_beat: float, is_complex: bool) -> str | None:
     costs = {rival: _bits_per_byte(rival.unpack(raw), rival) for rival in rivals}
     best = min(costs, key=costs.__getitem__, default=None)
-    if best is not None and costs[best] < to_beat:
-        return replace(best, is_complex=declared.is_complex).name
-    return "" if to_beat == 8.0 else None
+    return replace(best, is_complex=is_complex).name if best and costs[best] < to_beat else None
 
 
 def _wild_floats(values: np.ndarray) -> bool:
