@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import argparse
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ddsdr.errors import InputError
+from ddsdr.errors import DdsdrWarning, InputError, warn
 from ddsdr.units import parse_quantity
 
 if TYPE_CHECKING:
@@ -73,11 +74,16 @@ def pilot_or_scenario(path: str | Path, args: argparse.Namespace | None = None) 
         return design_pilot(load_scenario(path))
     from ddsdr.io.pilots import read_pilot
 
-    return read_pilot(
-        path,
-        sample_rate=getattr(args, "pilot_sample_rate", None),
-        datatype=getattr(args, "pilot_datatype", None),
-    )
+    rate, datatype = getattr(args, "pilot_sample_rate", None), getattr(args, "pilot_datatype", None)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DdsdrWarning)
+            return read_pilot(path, sample_rate=rate, datatype=datatype)
+    except InputError as error:
+        raise InputError(_with_pilot_flags(error)) from None
+    finally:
+        for message in dict.fromkeys(_with_pilot_flags(each.message) for each in caught):
+            warn(message)
 
 
 def input_paths(path: str | Path) -> list[Path]:
@@ -89,6 +95,11 @@ def input_paths(path: str | Path) -> list[Path]:
     stem = re.sub(r"(?i)\.sigmf-(meta|data)?$", "", str(path))
     candidates = [Path(path), *(Path(stem + suffix) for suffix in _PAIR)]
     return [candidate for candidate in dict.fromkeys(candidates) if candidate.is_file()]
+
+
+def _with_pilot_flags(message: object) -> str:
+    """The reader's advice names the capture's flags; a pilot has its own."""
+    return re.sub(r"--(datatype|sample-rate)\b", r"--pilot-\1", str(message))
 
 
 def _is_scenario(path: str | Path) -> bool:

@@ -111,6 +111,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ddsdr.io.scenarios import check_carrier
     from ddsdr.model import waveforms
 
     function, _, options = _WAVEFORMS[args.waveform]
@@ -118,6 +119,7 @@ def run(args: argparse.Namespace) -> int:
         args.degree = max(args.taps or [10])
     pilot = getattr(waveforms, function)(**{argument: getattr(args, argument) for argument in options})
     if args.carrier is not None:
+        check_carrier(args.carrier, pilot.bandwidth)
         pilot = replace(pilot, carrier=args.carrier)
     written = write_from(args, pilot)
     print(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,7 +16,8 @@ _ABSENT = ("", "~", "null", "none")
 
 def plain_key(key: object) -> str:
     """`Receiver-Rate`, `receiver rate` and `receiverRate` are all `receiver_rate`."""
-    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", "_", str(key)).lower()).strip("_")
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", "_", unicodedata.normalize("NFKC", str(key)))
+    return re.sub(r"[\W_]+", "_", spaced.lower()).strip("_")
 
 
 def suggestion(word: str, choices: Collection[str]) -> str:
@@ -46,16 +48,15 @@ class Fields:
         for typed, value in values.items():
             key = plain_key(typed)
             if key not in keys:
-                known = {**(hints or {}), **{each: self.name(each) for each in keys}}
-                close = difflib.get_close_matches(key, known, n=1)
-                cure = f"did you mean {known[close[0]]!r}?" if close else f"use one of: {', '.join(keys)}"
+                cure = self._cure(key, keys, hints or {})
                 raise InputError(f"unknown key {self.name(str(typed)[:60])!r}; {cure}")
             if key in self._values:
                 raise InputError(f"{self.name(key)} is given twice; keep one")
             self._values[key] = value
 
     def __contains__(self, key: str) -> bool:
-        return not is_absent(self._values.get(key))
+        """A blank counts as given, so that a forgotten value is an error and not a silent default."""
+        return self._values.get(key) == "" or not is_absent(self._values.get(key))
 
     def name(self, key: str) -> str:
         return self._prefix + key
@@ -68,6 +69,8 @@ class Fields:
             raise InputError(f"{self.name(key)} is missing; add a line such as '{key}: {example}'")
 
     def quantity(self, key: str, unit: str) -> float:
+        if self.raw(key) == "":
+            raise InputError(f"{self.name(key)} has no value; give one, or remove the line")
         return parse_quantity(self.raw(key), unit, self.name(key))
 
     def quantities(self, units: Mapping[str, str]) -> dict[str, Any]:
@@ -88,10 +91,22 @@ class Fields:
         return "" if value is None else str(value)
 
     def choice(self, key: str, choices: Collection[str]) -> str:
-        word = self.text(key).strip().lower()
+        word = plain_key(self.text(key))
         if word not in choices:
             raise InputError(f"{self.name(key)} is {word[:60]!r}; {suggestion(word, choices)}")
         return word
+
+    def _cure(self, key: str, keys: Collection[str], hints: Mapping[str, str]) -> str:
+        known = {**hints, **{each: self.name(each) for each in keys}}
+        close = difflib.get_close_matches(key, known, n=1)
+        if not close:
+            return f"use one of: {', '.join(keys)}"
+        meant = known[close[0]]
+        section, dot, last = meant.rpartition(".")
+        if close[0] in keys or section + dot == self._prefix:
+            return f"did you mean {meant!r}?"
+        place = f"indented under '{section}:'" if section else "without indentation"
+        return f"did you mean {meant!r}? Write '{last}:' {place}"
 
 
 def is_absent(value: object) -> bool:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import csv
+import difflib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ddsdr.errors import InputError
-from ddsdr.io.fields import plain_key, suggestion
+from ddsdr.errors import InputError, warn
+from ddsdr.io.fields import plain_key
 from ddsdr.io.text import read_text
 from ddsdr.model.arrays import Array
 from ddsdr.model.filters import MeasuredFilter
@@ -28,10 +29,12 @@ _SYNONYMS = {
     **dict.fromkeys(("magnitude", "mag", "amplitude", "s21"), "gain"),
     **dict.fromkeys(("degrees", "degree"), "deg"),
     "radians": "rad",
+    "angle": "phase",
     "re": "real",
     "im": "imag",
     "imaginary": "imag",
 }
+_DECIMAL_COMMA = re.compile(r"\b0,\d|\d,\d{1,2}(?!\d)|\d,\d{4}")  # commas that cannot group thousands
 _HEADER_HELP = "name the columns frequency_hz, gain_db and, if it was measured, phase_deg"
 
 
@@ -88,6 +91,9 @@ def _complex_gains(table: Mapping[str, Array]) -> Array:
 def _read_columns(lines: list[str]) -> dict[str, list[float]]:
     start, delimiter, names = _find_header(lines)
     columns: dict[str, list[float]] = {name: [] for name in names if name in COLUMNS}
+    if ignored := [name for name in names if name and name not in COLUMNS]:
+        warn(f"ignoring these columns of the filter's table: {', '.join(ignored)}")
+    decimal_comma = delimiter != "," and any(map(_DECIMAL_COMMA.search, lines[start:]))
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, delimiter)
         if not any(cells) or cells[0].startswith(("#", "!")) or _column_names(cells) == names:
@@ -98,10 +104,15 @@ def _read_columns(lines: list[str]) -> dict[str, list[float]]:
             )
         for name, cell in zip(names, cells + [""] * len(names), strict=False):
             if name in columns:
-                columns[name].append(_parse_cell(cell, name, f"line {number}, {name}"))
+                text = _with_decimal_point(cell) if decimal_comma else cell
+                columns[name].append(_parse_cell(text, name, f"line {number}, {name}"))
         if len(next(iter(columns.values()))) > MAX_FILTER_POINTS:
             raise InputError(f"the table has over {MAX_FILTER_POINTS:,} rows; thin it out")
     return columns
+
+
+def _with_decimal_point(cell: str) -> str:
+    return re.sub(r"(?<=\d)\.(?=\d{3}(?!\d))", "", cell).replace(",", ".")
 
 
 def _parse_cell(cell: str, column: str, where: str) -> float:
@@ -113,25 +124,28 @@ def _parse_cell(cell: str, column: str, where: str) -> float:
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
     """The header's line number, its delimiter and its names. Titles and comments above it are skipped."""
+    fault = f"no header row found; {_HEADER_HELP}"
     for number, line in enumerate(lines[:200], 1):
         for delimiter in "\t;,| ":
             names = _column_names(_split(line, delimiter))
             has_axis = any(name == "frequency" or name in _FREQUENCY_SCALES for name in names)
             if has_axis and any(name.startswith(("gain", "real")) for name in names):
-                _check_names(names)
-                return number, delimiter, names
-    raise InputError(f"no header row found; {_HEADER_HELP}")
+                if not (fault := _fault_in(names)):
+                    return number, delimiter, names
+                break  # it may be a title, with the header still to come
+    raise InputError(fault)
 
 
-def _check_names(names: list[str]) -> None:
+def _fault_in(names: list[str]) -> str:
     for name in names:
         if name in COLUMNS and names.count(name) > 1:
-            raise InputError(f"the column {name} is given twice; keep one")
+            return f"the column {name} is given twice; keep one"
         if name in ("frequency", "phase"):
             cure = "frequency_hz or frequency_mhz" if name == "frequency" else "phase_deg or phase_rad"
-            raise InputError(f"the column {name} has no unit; name it {cure}")
-        if name and name not in COLUMNS:
-            raise InputError(f"unknown column {name[:60]!r}; {suggestion(name, COLUMNS)}")
+            return f"the column {name} has no unit; name it {cure}"
+        if name not in COLUMNS and (close := difflib.get_close_matches(name, COLUMNS, n=1, cutoff=0.75)):
+            return f"unknown column {name[:60]!r}; did you mean {close[0]!r}?"
+    return ""
 
 
 def _column_names(cells: list[str]) -> list[str]:

@@ -71,14 +71,17 @@ def _default_rate(pilot: Pilot) -> float:
     per_period = 2 * pilot.bandwidth * pilot.period
     if per_period > MAX_LOOP_SAMPLES:
         return 2 * pilot.bandwidth  # refused later, with the reason
-    count = max(math.ceil(per_period * (1 - 1e-13)), _least_samples(pilot))
+    count = max(math.ceil(per_period * (1 - 1e-13)), 2 * _reach(pilot) + 1)
     return 2 * pilot.bandwidth if abs(count - per_period) <= 1e-13 * count else count / pilot.period
 
 
-def _least_samples(pilot: Pilot) -> int:
-    """Samples a period at which every harmonic in use lies in [−fs/2, fs/2)."""
+def _used_harmonics(pilot: Pilot) -> tuple[int, int]:
     used = harmonic_numbers(pilot.coefficients.size)[np.flatnonzero(pilot.coefficients)]
-    return int(max(-2 * used[0], 2 * used[-1] + 1))
+    return int(used[0]), int(used[-1])
+
+
+def _reach(pilot: Pilot) -> int:
+    return max(map(abs, _used_harmonics(pilot)))
 
 
 def _loop(pilot: Pilot, rate: float) -> Fraction:
@@ -89,11 +92,12 @@ def _loop(pilot: Pilot, rate: float) -> Fraction:
             f"one period is {per_period:.3g} samples at {format_quantity(rate, 'S/s')}, over the limit of "
             f"{MAX_LOOP_SAMPLES:,}; lower the sample rate"
         )
-    if per_period < _least_samples(pilot) * (1 - 1e-13):
-        enough = max(_least_samples(pilot) / pilot.period, pilot.bandwidth)
+    loop = Fraction(per_period).limit_denominator(max(1, int(_LONGEST_CHOSEN_LOOP / max(per_period, 1))))
+    lowest, highest = _used_harmonics(pilot)
+    if not -loop <= 2 * lowest <= 2 * highest < loop:
+        enough = max(2 * _reach(pilot) / pilot.period, pilot.bandwidth)
         raise InputError(
             f"the pilot would alias at {format_quantity(rate, 'S/s', 7)}: a transmitter must carry its whole "
             f"band; use {format_quantity(enough, 'S/s', 7)} or more, or make a narrower pilot"
         )
-    most = max(1, int(_LONGEST_CHOSEN_LOOP / per_period))
-    return Fraction(per_period).limit_denominator(most)
+    return loop

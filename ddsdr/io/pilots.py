@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import shutil
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import fft
@@ -22,18 +20,16 @@ from ddsdr.io.pilot_metadata import (
     parse_pilot_metadata,
     pilot_extension,
 )
-from ddsdr.io.sigmf_writer import Encoding, pair_paths, write_recording
+from ddsdr.io.recording import Recording, open_recording
+from ddsdr.io.sigmf_writer import Encoding, pair_paths, rounding_step, write_recording
 from ddsdr.limits import MAX_HARMONICS
 from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import harmonic_numbers
 from ddsdr.model.pilot import Pilot, at_unit_peak
 from ddsdr.units import format_quantity
 
-if TYPE_CHECKING:
-    from ddsdr.io.recording import Recording
-
 _COARSE_ROUNDING_DB = 30
-_MISMATCH_CURE = "write the pilot again, or delete its ddsdr: fields and hash to use the samples as they are"
+_MISMATCH_CURE = "write the pilot again, or delete its ddsdr: fields to use the samples as they are"
 
 
 def write_pilot(
@@ -85,19 +81,19 @@ def read_pilot(path: str | Path, *, sample_rate: float | None = None, datatype: 
         sample_rate: in hertz, for a file that gives none.
         datatype: a SigMF datatype, for a raw file.
     """
-    from ddsdr.io.recording import open_recording
-
     with open_recording(path, datatype=datatype, sample_rate=sample_rate) as recording:
         try:
             fields = extension_fields(recording.metadata)
             if describes_pilot(fields):
-                pilot = _described_pilot(recording, parse_pilot_metadata(fields))
+                stated = parse_pilot_metadata(fields)
+                _check_length(recording, stated)
+                _check_hash(path, recording)
+                pilot = _described_pilot(recording, stated)
             else:
                 pilot = _foreign_pilot(recording, Path(path), is_simulated=bool(fields))
         except InputError as error:
             raise InputError(f"pilot {path}: {error}") from None
-        carrier = recording.carrier
-    return replace(pilot, carrier=carrier) if carrier is not None and carrier > 0 else pilot
+        return replace(pilot, carrier=recording.carrier)
 
 
 def _at_file_scale(pilot: Pilot, encoding: Encoding, backoff_db: float) -> Pilot:
@@ -143,7 +139,6 @@ def _blocks(pilot: Pilot, layout: Layout) -> Iterator[Array]:
 
 
 def _described_pilot(recording: Recording, stated: PilotMetadata) -> Pilot:
-    _check_against_metadata(recording, stated)
     repeats = math.gcd(stated.sample_count, stated.periods)
     loop_samples = stated.sample_count // repeats
     if loop_samples > MAX_LOOP_SAMPLES:
@@ -157,7 +152,7 @@ def _described_pilot(recording: Recording, stated: PilotMetadata) -> Pilot:
     pilot = Pilot(coefficients, **stated.settings)
 
     total = float(np.vdot(spectrum, spectrum).real)
-    rounding = Encoding(recording.datatype).step ** 2 / 2
+    rounding = rounding_step(recording.datatype) ** 2 / 2
     if total - pilot.power > 1e-4 * total + rounding:
         raise InputError(
             f"{1 - pilot.power / total:.2%} of its power lies outside the harmonics that its metadata lists; "
@@ -172,7 +167,7 @@ def _described_pilot(recording: Recording, stated: PilotMetadata) -> Pilot:
     return pilot
 
 
-def _check_against_metadata(recording: Recording, stated: PilotMetadata) -> None:
+def _check_length(recording: Recording, stated: PilotMetadata) -> None:
     if recording.length != stated.sample_count:
         raise InputError(
             f"it holds {recording.length or 0:,} samples and its metadata says {stated.sample_count:,}; "
@@ -184,18 +179,14 @@ def _check_against_metadata(recording: Recording, stated: PilotMetadata) -> None
             f"its period and length fit {rate:.10g} S/s, not a sample rate of {recording.sample_rate:.10g}; "
             "give a ddsdr pilot no sample rate, and use 'ddsdr export' to change it"
         )
-    stated_hash = recording.metadata["global"].get("core:sha512")
-    for path in recording.paths:
-        if stated_hash and path.suffix == ".sigmf-data" and _sha512(path) != str(stated_hash).strip().lower():
-            raise InputError(f"its samples no longer match the hash in its metadata; {_MISMATCH_CURE}")
 
 
-def _sha512(path: Path) -> str:
-    digest = hashlib.sha512()
-    with open(path, "rb") as file:
-        while block := file.read(2**20):
-            digest.update(block)
-    return digest.hexdigest()
+def _check_hash(path: str | Path, recording: Recording) -> None:
+    if recording.metadata["global"].get("core:sha512"):
+        try:
+            open_recording(path, datatype=recording.datatype, need_rate=False, verify_hash=True).close()
+        except InputError:
+            raise InputError(f"its samples no longer match its core:sha512; {_MISMATCH_CURE}") from None
 
 
 def _foreign_pilot(recording: Recording, path: Path, is_simulated: bool) -> Pilot:
@@ -211,6 +202,8 @@ def _foreign_pilot(recording: Recording, path: Path, is_simulated: bool) -> Pilo
     power = np.abs(pilot.coefficients) ** 2
     used = harmonic_numbers(power.size)[power > 1e-12 * power.max()]
     repeats = int(np.gcd.reduce(used))
+    if recording.channels > 1:
+        warn(f"{path} has {recording.channels} channels; the first is taken as the pilot")
     if is_simulated:
         warn(f"{path} is a simulated capture, not a ddsdr pilot; all of it is taken as one period")
     elif repeats > 1 and used.size > 2:

@@ -9,14 +9,14 @@ from typing import Any
 
 import yaml
 
-from ddsdr.errors import InputError, require_positive
+from ddsdr.errors import InputError, require_positive, warn
 from ddsdr.io.fields import Fields, is_absent, plain_key
 from ddsdr.io.filter_tables import COLUMNS, filter_columns, filter_from_columns, read_filter
 from ddsdr.io.text import read_text
-from ddsdr.model.filters import Butterworth, ReceiveFilter
+from ddsdr.model.filters import Butterworth, MeasuredFilter, ReceiveFilter
 from ddsdr.model.prior import Prior
 from ddsdr.model.scenario import METHODS, Scenario
-from ddsdr.units import parse_quantity
+from ddsdr.units import format_quantity, parse_quantity
 
 MAX_SCENARIO_BYTES = 2**20
 
@@ -51,7 +51,10 @@ def load_scenario(path: str | Path) -> Scenario:
     """Read a YAML scenario. A filter table that it names is looked for beside it."""
     document = _read_yaml(path)
     try:
-        return scenario_from_dict(document, folder=Path(path).parent)
+        scenario = scenario_from_dict(document, folder=Path(path).parent)
+        _check_filter_covers_band(scenario)
+        check_carrier(scenario.carrier, scenario.bandwidth)
+        return scenario
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -154,13 +157,38 @@ def filter_to_dict(receive_filter: ReceiveFilter) -> dict[str, Any]:
     return {"type": "measured", "table": filter_columns(receive_filter)}
 
 
+def check_carrier(carrier: float | None, bandwidth: float) -> None:
+    """Refuse a carrier typed without its unit, which would make every speed wrong."""
+    if carrier is not None and carrier < bandwidth / 2:
+        raise InputError(
+            f"the carrier ({carrier:g} Hz) lies inside the band; give it a unit, such as 2.4 GHz"
+        )
+
+
+def _check_filter_covers_band(scenario: Scenario) -> None:
+    response, edge = scenario.receive_filter, scenario.bandwidth / 2
+    if response is not None and response.extent < edge / 50:
+        raise InputError(
+            f"receive_filter passes nothing beyond {format_quantity(response.extent, 'Hz')}, and the band "
+            f"reaches {format_quantity(edge, 'Hz')}; check the unit of its frequencies"
+        )
+    if (
+        isinstance(response, MeasuredFilter)
+        and min(-response.frequencies[0], response.frequencies[-1]) < edge
+    ):
+        warn(
+            f"the filter's table stops short of the band's edge at ±{format_quantity(edge, 'Hz')}; "
+            "nothing is taken to pass beyond the table"
+        )
+
+
 def _numbers(scenario: Scenario, keys: Mapping[str, str]) -> dict[str, Any]:
     return {key: float(getattr(scenario, key)) for key in keys if getattr(scenario, key) is not None}
 
 
 def _is_unknown(fields: Fields, key: str) -> bool:
     value = fields.raw(key)
-    return isinstance(value, str) and value.strip().isalpha() and bool(fields.choice(key, ["unknown"]))
+    return isinstance(value, str) and value.strip(" .").isalpha() and bool(fields.choice(key, ["unknown"]))
 
 
 def _filter_fields(values: object) -> Fields:
@@ -184,7 +212,7 @@ def _column(table: Fields, name: str) -> list[float]:
 
 
 def _notches(values: object) -> tuple[tuple[float, float], ...]:
-    if values is None:
+    if is_absent(values):
         return ()
     if isinstance(values, list | tuple) and values and not isinstance(values[0], list | tuple | Mapping):
         values = [values]  # one notch, without the outer list
@@ -216,7 +244,9 @@ class _TextLoader(yaml.BaseLoader):
 def _read_yaml(path: str | Path) -> Any:
     text = read_text(path, max_bytes=MAX_SCENARIO_BYTES)
     # YAML refuses tabs and a missing space after a key; text pasted from a page brings no-break spaces.
-    text = text.replace("\xa0", " ").expandtabs(8)
+    text = text.replace("\xa0", " ")
+    indent = min(re.findall(r"(?m)^( +)[^\s#]", text), default="  ")
+    text = text.expandtabs(len(indent))
     text = re.sub(r"(?m)^( *[A-Za-z][\w-]+):(?=[^\s/\\])", r"\1: ", text)
     try:
         documents = [each for each in yaml.load_all(text, _TextLoader) if not is_absent(each)]

@@ -12,29 +12,24 @@ import numpy as np
 
 from ddsdr.errors import InputError, require_finite, require_positive, warn
 from ddsdr.io.atomic import atomic_path
+from ddsdr.io.datatypes import parse_datatype
 from ddsdr.model.arrays import Array
 
 EXTENSION_NAME = "ddsdr"
 EXTENSION_VERSION = "1.0.0"
 
 _SIGMF_MAX_HERTZ = 1e12
-_DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
-_UHD_NAMES = {"fc64": "cf64", "fc32": "cf32", "sc16": "ci16", "sc8": "ci8"}
 
 
 class Encoding:
     """A SigMF datatype, for writing. Integers map ±1 to ±2^(bits−1), as SigMF readers scale them."""
 
     def __init__(self, datatype: str) -> None:
-        typed = str(datatype).strip().lower()
-        match = _DATATYPE.fullmatch(_UHD_NAMES.get(typed, typed))
-        if match is None:
-            raise InputError(f"{datatype!r} is not a SigMF datatype; use one such as cf32_le, ci16_le or ci8")
-        kind, bits, order = match[2][0], int(match[2][1:]), match[3] or "le"
-        self.name = match[1] + match[2] + (f"_{order}" if bits > 8 else "")
-        self.is_complex = match[1] == "c"
-        self.component = np.dtype(f"{'<' if order == 'le' else '>'}{kind}{bits // 8}")
-        self.step = 0.0 if kind == "f" else 2.0 ** (1 - bits)
+        parsed = parse_datatype(datatype)
+        if parsed.bits not in ((32, 64) if parsed.kind == "f" else (8, 16, 32)):
+            raise InputError(f"SigMF has no datatype {parsed.name}; use one such as cf32_le, ci16_le or ci8")
+        self.name, self.is_complex, self.step = parsed.name, parsed.is_complex, rounding_step(datatype)
+        self.component = np.dtype(f"{'>' if parsed.big_endian else '<'}{parsed.kind}{parsed.bits // 8}")
 
     def encode(self, samples: Array) -> tuple[Array, int]:
         """The values to store, and how many of them lay beyond full scale."""
@@ -53,6 +48,12 @@ class Encoding:
         if self.component.kind == "u":
             levels += 1 / self.step
         return levels.astype(self.component), int(np.count_nonzero(np.abs(values) > 1))
+
+
+def rounding_step(datatype: str) -> float:
+    """The distance between an integer type's levels, with full scale at 1; 0 for a float."""
+    parsed = parse_datatype(datatype)
+    return 0.0 if parsed.kind == "f" else 2.0 ** (1 - parsed.bits)
 
 
 def pair_paths(path: str | Path) -> tuple[Path, Path]:

@@ -42,16 +42,16 @@ def decode_text(data: bytes, name: str) -> str:
     """`read_text` for bytes in memory; `name` goes into messages."""
     zeros = "".join("x" if byte else "0" for byte in data[:4])
     encoding = next((code for mark, code in _MARKS if data.startswith(mark)), _ZERO_BYTES.get(zeros, "utf-8"))
+    not_text = InputError(f"{name} is not a text file; check the name, or save it as UTF-8")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        if encoding == "utf-8" and 0 not in data:
-            text = _decode_code_page(data, name, error)
-        else:
-            text = "\0"
+        if encoding != "utf-8" or 0 in data:
+            raise not_text from None
+        text = _decode_code_page(data, name, error)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise InputError(f"{name} is not a text file; check the name, or save it as UTF-8")
+        raise not_text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
