@@ -9,7 +9,7 @@ from ddsdr.errors import InputError
 from ddsdr.model.pilot import Pilot, sampling_for
 from ddsdr.model.prior import Prior
 from ddsdr.model.simulation import draw_windows
-from ddsdr.model.threshold import pairwise_error, predict_errors
+from ddsdr.model.threshold import peak_heights, predict_errors, rival_chance
 from ddsdr.model.waveforms import zadoff_chu
 
 PERIOD, BANDWIDTH = 3.2e-6, 10e6
@@ -19,13 +19,19 @@ FLAT = Pilot(PHASES, PERIOD, BANDWIDTH)
 EDGES = Pilot(PHASES * (np.abs(HARMONICS) >= 12), PERIOD, BANDWIDTH)
 
 
-@pytest.mark.parametrize("correlation", [0.0, 0.6, 0.97])
-def test_pairwise_error_is_the_rate_at_which_a_rival_wins(correlation):
-    noise = np.random.default_rng(0).normal(size=(2, 400_000, 2)) @ [1, 1j] / np.sqrt(2)
+@pytest.mark.parametrize(
+    ("correlation", "distance"), [(0, 0), (0.6, 0), (0.97, 0), (0.97, 2), (1, 3), (0.6, 1)]
+)
+def test_one_rival_wins_as_often_as_predicted(correlation, distance):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(2, 400_000, 2)) @ [1, 1j] / np.sqrt(2)
     true = np.sqrt(7) + noise[0]
     rival = correlation * true + np.sqrt(1 - correlation**2) * noise[1]
-    measured = np.mean(np.abs(rival) > np.abs(true))
-    assert pairwise_error(np.array(7.0), np.array(correlation)) == pytest.approx(measured, rel=0.04)
+    truth = rng.normal(size=true.size)  # in units of the prior's σ
+    handicap = ((truth + 2 * np.sqrt(distance)) ** 2 - truth**2) / 2
+    measured = np.mean(np.abs(rival) ** 2 - handicap > np.abs(true) ** 2)
+    heights, weights = peak_heights(np.array([7.0]))
+    assert np.sum(weights * rival_chance(heights, correlation, distance)) == pytest.approx(measured, rel=0.2)
 
 
 def brute_force(pilot, sampling, prior, snr_db, draws=6000):

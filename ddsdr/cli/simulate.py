@@ -131,8 +131,8 @@ def _check_room(output: str, simulation: Simulation, component_bytes: int) -> No
     free = shutil.disk_usage(folder).free
     if size > free:
         raise InputError(
-            f"the capture would take {format_quantity(size, 'B')}, and {format_quantity(free, 'B')} are free; "
-            "check its length and rate"
+            f"the capture would take {format_quantity(size, 'B')}, and {format_quantity(free, 'B')} are "
+            "free; check its length and rate"
         )
 
 
@@ -141,7 +141,7 @@ def _truth(simulation: Simulation) -> dict[str, Any]:
     from ddsdr.model.channel import COLUMNS
 
     channel = simulation.channel
-    effects = {
+    effects: dict[str, Any] = {
         "clock_ppm": channel.clock_ppm,
         "doppler_rate_hz_per_s": channel.doppler_rate,
         "frequency_offset_hz": channel.frequency_offset,

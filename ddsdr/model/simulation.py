@@ -161,7 +161,7 @@ class Simulation:
             yield f"a Doppler shift of {channel.doppler:g} Hz moves most of the pilot out of its band"
         for frequency, _ in channel.tones:
             if self._tone_response(frequency) == 0:
-                yield f"the receive filter removes the tone at {frequency:g} Hz; raise the sample rate to keep it"
+                yield f"the receive filter removes the tone at {frequency:g} Hz; raise the sample rate"
             elif abs(frequency) > rate / 2 and not self.undersampled:
                 yield f"the tone at {frequency:g} Hz is past half the sample rate, so it aliases"
 

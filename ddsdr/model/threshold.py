@@ -1,7 +1,7 @@
 """The SNR below which the estimator picks wrong peaks, by the method of interval errors.
 
-Each peak of the sampled ambiguity function is a rival of the true one. The chance that it wins is that of
-two correlated signals of unknown phase, lessened by the prior; the chances are added up.
+Each peak of the sampled ambiguity function is a rival of the true one. Given the true peak's noisy height,
+the rivals are taken to win independently; the prior counts against each.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import maximum_filter
-from scipy.special import ndtr, ndtri
+from scipy.special import i0e, ndtr, ndtri
 
 from ddsdr.errors import InputError
 from ddsdr.model.ambiguity import ambiguity
@@ -94,11 +94,25 @@ def predict_errors(
     return Prediction(levels, wrong[:, 0], *np.sqrt(square).T, *np.sqrt(bound).T, *np.sqrt(known_gain).T)
 
 
-def pairwise_error(energy: Array, correlation: Array) -> Array:
-    """The chance that a rival of this |correlation| outscores a signal of this E/N0, phases unknown."""
-    cosines = np.cos(np.pi * (np.arange(24) + 0.5) / 24)
-    exponents = (1 - correlation[..., None] ** 2) / (2 - 2 * correlation[..., None] * cosines)
-    return np.asarray(np.exp(-energy[..., None] * exponents).mean(axis=-1) / 2)
+def rival_chance(height: Array, correlation: Array, prior_distance: Array) -> Array:
+    """The chance that a rival outscores a true peak whose magnitude, in units of the noise, is `height`."""
+    spread = np.sqrt(np.maximum(1 - correlation**2, 1e-12) / 2)
+    a, b = correlation * height / spread, height / spread
+    # Marcum's Q(a, b) from above, exact for a = 0 and for large a.
+    alone = i0e(a * b) * (np.exp(-((b - a) ** 2) / 2) + a * math.sqrt(2 * math.pi) * ndtr(a - b))
+    # Over the truths that it allows, the prior adds a Gaussian margin: mean 2·distance, variance twice that.
+    deviation = 2 * height * spread
+    margin = 2 * prior_distance - deviation * ndtri(np.clip(alone, 1e-300, 1 - 1e-12))
+    return np.asarray(ndtr(-margin / np.sqrt(deviation**2 + 4 * prior_distance)))
+
+
+def peak_heights(energies: Array) -> tuple[Array, Array]:
+    """Quadrature nodes and weights over the true peak's Rician magnitude; a row for each E/N0."""
+    centre = np.sqrt(energies)[:, None]
+    low = np.maximum(centre - 6, 0)
+    heights = low + (centre + 4 - low) * (np.arange(48) + 0.5) / 48
+    weights = heights * i0e(2 * heights * centre) * np.exp(-((heights - centre) ** 2))
+    return heights, weights / weights.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,11 +151,15 @@ class _Rivals:
 
     def errors(self, energies: Array) -> Array:
         """For each E/N0: the chance of a wrong peak, and what it adds to the two mean square errors."""
-        alone = pairwise_error(energies[:, None], self.correlation)
-        # The prior acts as one more measurement, so its squared distance adds to the data's.
-        sums = ndtr(-np.sqrt(ndtri(alone) ** 2 + self.prior_distance)) @ self.totals
-        expected = np.maximum(sums[:, :1], 1e-300)
-        return np.asarray(sums * (-np.expm1(-expected) / expected))  # only one rival can win
+        heights, weights = peak_heights(energies)
+        table = np.geomspace(heights.min(), heights.max(), 48)[:, None]
+        # Noise also moves a rival, so a low one gets several tries: about `height` of them (Rice's formula).
+        tries = (self.correlation + (1 - self.correlation) / (1 + table**2)) ** -0.5
+        sums = (tries * rival_chance(table, self.correlation, self.prior_distance)) @ self.totals
+        logs = np.log(np.maximum(sums, 1e-300))
+        winners = np.exp([np.interp(heights**2, table[:, 0] ** 2, column) for column in logs.T])
+        share = -np.expm1(-winners[0]) / winners[0]  # only one of them can be picked
+        return np.asarray(np.sum(winners * share * weights, axis=-1).T)
 
 
 def _grid(sampling: Sampling, prior: Prior) -> tuple[Array, Array]:

@@ -1,0 +1,116 @@
+"""What a pilot can do at a given receiver: accuracy, peaks, sidelobes and the SNR that it needs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ddsdr.experiments.montecarlo import monte_carlo, prior_to_draw_from
+from ddsdr.model.ambiguity import worst_sidelobe_db
+from ddsdr.model.arrays import Array
+from ddsdr.model.bounds import Bounds, bounds
+from ddsdr.model.channel import require_decibels
+from ddsdr.model.pilot import Pilot, sampling_for
+from ddsdr.model.prior import Prior
+from ddsdr.model.sampling import Sampling
+from ddsdr.model.threshold import Prediction, predict_errors
+
+DEFAULT_SNR_DB = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """One pilot at one receiver. A threshold is −inf if no SNR is too low, and inf if none is high enough.
+
+    Attributes:
+        bounds: at `snr_db`.
+        peak_limited_bounds: when the pilot's peak power, not its mean, gives `snr_db`.
+        papr_db: of the continuous waveform.
+        sidelobe_db: the worst as sampled, at any timing.
+        threshold_db: the SNR above which under 0.1% of the windows land on a wrong peak, given `prior`.
+        blind_threshold_db: the same with the delay unknown.
+        rms_threshold_db: the SNR above which wrong peaks add under 1 dB to the RMS errors.
+        prediction: bounds and predicted errors against SNR, given `prior`.
+        blind_prediction: the same with the delay unknown.
+        measured: rows of `monte_carlo` around the threshold, if draws were asked for.
+    """
+
+    pilot: Pilot = field(repr=False)
+    sampling: Sampling
+    prior: Prior
+    snr_db: float
+    bounds: Bounds
+    peak_limited_bounds: Bounds
+    papr_db: float
+    sidelobe_db: float
+    threshold_db: float
+    blind_threshold_db: float
+    rms_threshold_db: float
+    prediction: Prediction = field(repr=False)
+    blind_prediction: Prediction = field(repr=False)
+    measured: Array | None = field(repr=False)
+
+
+def analyze_pilot(
+    pilot: Pilot,
+    snr_db: float | None = None,
+    *,
+    prior: Prior | None = None,
+    receiver_rate: float | None = None,
+    bandwidth: float | None = None,
+    coherent_periods: int | None = None,
+    draws: int = 0,
+    seed: int = 0,
+    progress: bool = False,
+) -> Analysis:
+    """Work out a pilot's bounds, PAPR, worst sidelobe and thresholds. What is not given is the pilot's own.
+
+    Args:
+        snr_db: P/(B·N0) for the bounds; default that of the pilot's scenario, else 20 dB.
+        draws: Monte Carlo draws at each of five SNRs, to check the predicted threshold; 0 for none.
+        seed: picks those draws.
+        progress: show a progress bar on stderr while they run.
+    """
+    snr_db = require_decibels("snr_db", design_snr_db(pilot) if snr_db is None else snr_db)
+    sampling = sampling_for(pilot, receiver_rate, bandwidth, coherent_periods)
+    prior = pilot.prior if prior is None else prior
+    drawable = prior_to_draw_from(prior, sampling)  # also refuses a prior that does not fit
+    prior = drawable if draws else prior
+    prediction = predict_errors(pilot, sampling, prior)
+    blind_prior = replace(prior, delay_std=None)
+    blind = prediction if prior == blind_prior else predict_errors(pilot, sampling, blind_prior)
+    received = replace(
+        pilot,
+        bandwidth=sampling.bandwidth,
+        receiver_rate=sampling.rate,
+        coherent_periods=sampling.periods,
+        prior=prior,
+    )
+    measured = None
+    if draws:
+        centre = prediction.threshold_db if math.isfinite(prediction.threshold_db) else snr_db
+        levels = round(centre) + np.array([-6.0, -4, -2, 0, 4])
+        measured = monte_carlo(received, levels, draws=draws, seed=seed, progress=progress)
+    papr_db = pilot.papr_db
+    return Analysis(
+        pilot=pilot,
+        sampling=sampling,
+        prior=prior,
+        snr_db=snr_db,
+        bounds=bounds(received, snr_db),
+        peak_limited_bounds=bounds(received, snr_db - papr_db),
+        papr_db=papr_db,
+        sidelobe_db=worst_sidelobe_db(pilot, sampling, prior),
+        threshold_db=prediction.threshold_db,
+        blind_threshold_db=blind.threshold_db,
+        rms_threshold_db=prediction.rms_threshold_db,
+        prediction=prediction,
+        blind_prediction=blind,
+        measured=measured,
+    )
+
+
+def design_snr_db(pilot: Pilot) -> float:
+    return DEFAULT_SNR_DB if pilot.scenario is None else pilot.scenario.snr_db
