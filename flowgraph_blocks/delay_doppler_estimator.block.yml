@@ -1,0 +1,100 @@
+id: ddsdr_delay_doppler_estimator
+label: Delay-Doppler Estimator
+category: '[ddsdr]'
+flags: [python]
+
+parameters:
+- {id: pilot, label: Pilot or Scenario, dtype: file_open}
+- {id: sample_rate, label: Sample Rate, dtype: real, default: samp_rate}
+- id: aligned
+  label: Mode
+  dtype: enum
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: [Acquire and follow, Aligned]
+- {id: max_doppler, label: Max Doppler (0 = default), dtype: real, default: '0', hide: "${ 'none' if max_doppler else 'part' }"}
+- {id: coherent_periods, label: Coherent Periods (0 = pilot's), dtype: int, default: '0', hide: "${ 'none' if coherent_periods else 'part' }"}
+- {id: paths, label: Paths, dtype: int, default: '1', hide: "${ 'none' if paths != 1 else 'part' }"}
+- id: streams
+  label: Stream Outputs
+  dtype: enum
+  default: main
+  options: [none, main, all]
+  option_labels: [None, 'Delay, Doppler, SNR, lock', All]
+  hide: part
+- {id: bandwidth, label: Bandwidth (0 = pilot's), category: Receiver, dtype: real, default: '0', hide: part}
+- {id: receiver_rate, label: Receiver Rate, category: Receiver, dtype: raw, default: None, hide: part}
+- {id: delay_std, label: Delay Std (s), category: Receiver, dtype: raw, default: None, hide: part}
+- {id: doppler_std, label: Doppler Std (0 = pilot's), category: Receiver, dtype: real, default: '0', hide: part}
+- {id: frequency_offset, label: Frequency Offset (Hz), category: Receiver, dtype: real, default: '0', hide: part}
+- {id: invert_spectrum, label: Invert Spectrum, category: Receiver, dtype: bool, default: 'False', hide: part}
+- id: remove_dc
+  label: Remove DC
+  category: Receiver
+  dtype: enum
+  default: None
+  options: [None, 'True', 'False']
+  option_labels: [Automatic, 'Yes', 'No']
+  hide: part
+- {id: pfa, label: False-Alarm Probability, category: Receiver, dtype: real, default: 1e-3, hide: part}
+
+inputs:
+- {domain: stream, dtype: complex}
+
+outputs:
+- {label: delay, domain: stream, dtype: float, optional: true, hide: "${ streams == 'none' }"}
+- {label: doppler, domain: stream, dtype: float, optional: true, hide: "${ streams == 'none' }"}
+- {label: snr_db, domain: stream, dtype: float, optional: true, hide: "${ streams == 'none' }"}
+- {label: locked, domain: stream, dtype: float, optional: true, hide: "${ streams == 'none' }"}
+- {label: delay_std, domain: stream, dtype: float, optional: true, hide: "${ streams != 'all' }"}
+- {label: doppler_std, domain: stream, dtype: float, optional: true, hide: "${ streams != 'all' }"}
+- {label: gain_db, domain: stream, dtype: float, optional: true, hide: "${ streams != 'all' }"}
+- {label: phase, domain: stream, dtype: float, optional: true, hide: "${ streams != 'all' }"}
+- {domain: message, id: estimates, optional: true}
+
+asserts:
+- ${ len(pilot) > 0 }
+- ${ sample_rate > 0 }
+- ${ max_doppler >= 0 }
+- ${ coherent_periods >= 0 }
+- ${ 1 <= paths <= 16 }
+- ${ bandwidth >= 0 }
+- ${ receiver_rate in (None, 'full') or 0 < receiver_rate <= sample_rate }
+- ${ delay_std in (None, 'unknown') or delay_std > 0 }
+- ${ doppler_std >= 0 }
+- ${ 0 < pfa < 1 }
+
+templates:
+  imports: import flowgraph_blocks
+  make: |-
+    flowgraph_blocks.DelayDopplerEstimator(
+        ${pilot}, ${sample_rate}, aligned=${aligned},
+        max_doppler=(${max_doppler}) or None, coherent_periods=(${coherent_periods}) or None, paths=${paths},
+        bandwidth=(${bandwidth}) or None, receiver_rate=${receiver_rate},
+        delay_std=${delay_std}, doppler_std=(${doppler_std}) or None,
+        frequency_offset=${frequency_offset}, invert_spectrum=${invert_spectrum},
+        remove_dc=${remove_dc}, pfa=${pfa})
+
+documentation: |-
+  Estimates a pilot's delay and Doppler, window by window, exactly as "ddsdr estimate" does.
+
+  Pilot or Scenario: a SigMF pilot file, or a YAML scenario, which is designed when the flowgraph starts.
+  Sample Rate: of the input. Below the bandwidth, the input is taken as undersampled already.
+  Mode: "Acquire and follow" searches for the pilot and keeps it. "Aligned" needs a stream that starts on a period boundary, and estimates each window by itself.
+  Max Doppler: the search covers this many hertz on each side of zero.
+  Coherent Periods: periods in one window.
+  Paths: estimated jointly. The streams carry the strongest, the messages all.
+  Bandwidth: of the ideal low-pass, two-sided, in hertz.
+  Receiver Rate: the rate after decimation; None for the pilot's design rate, 'full' for every sample.
+  Delay Std, Doppler Std: the prior; None or 0 for the pilot's. Delay Std may be 'unknown'.
+  Frequency Offset: where the pilot sits in the input.
+  Invert Spectrum: for a radio that swaps I and Q.
+  False-Alarm Probability: for one whole search.
+
+  The float outputs carry one item a window, in seconds, hertz, decibels and radians. While following, the estimates are NaN where "locked" is 0. Any output may stay unconnected.
+
+  Each message on "estimates" is a dictionary of equally long vectors: time_s, delay_s, doppler_hz, delay_std_s, doppler_std_hz, gain_db, phase_rad, snr_db, locked, path, and sample, the input offset of the window's first sample. If the input has rx_time tags, rx_time is the radio's time at time_s = 0.
+
+  A jump in rx_time, as after an overflow, is a gap of that length. A change of rx_freq is a boundary.
+
+file_format: 1

@@ -1,0 +1,115 @@
+"""Delay-Doppler Estimator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pmt
+
+from ddsdr.errors import require_positive, warn
+from ddsdr.model.arrays import Array
+from ddsdr.receiver import Receiver
+from flowgraph_blocks.messages import message_from_rows
+from flowgraph_blocks.pilots import PilotLike, load_pilot
+from flowgraph_blocks.radio_time import RX_FREQ, RX_TIME, RadioClock, RadioTime, real_number
+from flowgraph_blocks.relay import Piece, Relay, Tag
+
+STREAMS = (
+    "delay_s",
+    "doppler_hz",
+    "snr_db",
+    "locked",
+    "delay_std_s",
+    "doppler_std_hz",
+    "gain_db",
+    "phase_rad",
+)
+_NAME = "Delay-Doppler Estimator"
+_RATE_TOLERANCE = 1e-6
+
+
+class DelayDopplerEstimator(Relay):
+    """Finds the pilot and follows it, or estimates each window of an aligned stream by itself.
+
+    The float outputs, in the order of `STREAMS`, carry one item a window, for the strongest path. The
+    port "estimates" carries every row in full precision, in batches: see `rows_from_message`.
+    A jump in `rx_time` is a gap of that length, and a change of `rx_freq` is a boundary.
+
+    Args:
+        pilot: a pilot file, a scenario file, a Pilot or a Scenario.
+        sample_rate: of the input, in samples per second. Below the bandwidth, it is taken as undersampled.
+        aligned: the stream starts on a period boundary, and the delay is near zero.
+        options: those of `ddsdr.Receiver`, such as `max_doppler` and `coherent_periods`.
+    """
+
+    def __init__(
+        self, pilot: PilotLike, sample_rate: float, *, aligned: bool = False, **options: Any
+    ) -> None:
+        loaded, rate = load_pilot(pilot), require_positive("sample_rate", sample_rate)
+        super().__init__(
+            _NAME,
+            lambda: _Estimator(Receiver(loaded, rate, aligned=aligned, **options), rate),
+            rate,
+            [np.float32] * len(STREAMS),
+            tag_keys=["rx_time", "rx_freq", "rx_rate"],
+            message_port="estimates",
+        )
+
+
+class _Estimator:
+    def __init__(self, receiver: Receiver, rate: float) -> None:
+        self._receiver, self._rate = receiver, rate
+        self._clock = RadioClock(rate)
+        self._pushed = 0
+        self._boundary = 0
+        self._origin: RadioTime | None = None  # the radio's time at time_s = 0
+        self._frequency: float | None = None
+
+    def push(self, samples: Array, tags: list[Tag]) -> list[Piece]:
+        first, pieces = self._pushed, []
+        for tag in tags:
+            lost = self._samples_lost(tag)
+            if lost or (lost == 0 and tag.offset > self._boundary):
+                pieces += self._feed(samples[self._pushed - first : tag.offset - first])
+                pieces += self._pieces(self._receiver.gap(lost / self._rate))
+                self._boundary = tag.offset
+            if self._origin is None or lost is not None:
+                self._origin = self._clock.origin
+        return pieces + self._feed(samples[self._pushed - first :])
+
+    def finish(self) -> list[Piece]:
+        pieces = self._pieces(self._receiver.finish())
+        if not self._receiver.detected:
+            warn(f"{_NAME}: the pilot was not found: {self._receiver.failure}")
+        return pieces
+
+    def _samples_lost(self, tag: Tag) -> int | None:
+        """None if the stream runs on through this tag; else the gap's length, or 0 where unknown."""
+        if pmt.eq(tag.key, RX_TIME):
+            if (time := RadioTime.from_pmt(tag.value)) is not None:
+                return self._clock.gap_before(tag.offset, time)
+            warn(f"{_NAME}: an rx_time tag is not (seconds, fraction), so gaps cannot be seen in it")
+            return None
+        value = real_number(tag.value)
+        if value is None:
+            return None
+        if pmt.eq(tag.key, RX_FREQ):
+            before, self._frequency = self._frequency, value
+            return None if before in (None, value) else 0
+        if abs(value - self._rate) > _RATE_TOLERANCE * self._rate:
+            warn(
+                f"{_NAME}: the radio reports {value:.9g} S/s, not {self._rate:.9g}; "
+                "set the sample rate to match, or the estimates are wrong"
+            )
+        return None
+
+    def _feed(self, samples: Array) -> list[Piece]:
+        self._pushed += samples.size
+        return self._pieces(self._receiver.push(samples)) if samples.size else []
+
+    def _pieces(self, rows: Array) -> list[Piece]:
+        if not rows.size:
+            return []
+        strongest = rows[rows["path"] == 0]
+        return [Piece([strongest[name] for name in STREAMS], message=message_from_rows(rows, self._origin))]
