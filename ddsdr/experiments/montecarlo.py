@@ -1,0 +1,229 @@
+"""Measure the estimator's errors on simulated windows, beside the bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ddsdr.errors import InputError, require_count, require_finite
+from ddsdr.experiments.parallel import run_jobs
+from ddsdr.experiments.progress import progress_bar
+from ddsdr.model.arrays import Array
+from ddsdr.model.bounds import Information, fisher, inverse_diagonal
+from ddsdr.model.pilot import Pilot, sampling_for
+from ddsdr.model.prior import Prior
+from ddsdr.model.sampling import Sampling
+from ddsdr.model.simulation import draw_windows
+from ddsdr.receiver import estimate_windows
+
+CONFIDENCE = 0.95
+LEAST_DRAWS, MOST_DRAWS = 10, 10**10
+MOST_SNR_DB = 100.0  # beyond it, rounding to single precision is the larger noise
+DEFAULT_DOPPLER_CYCLES = 0.05  # σν × window length, as in the paper
+_BATCH_SAMPLES = 2**18
+
+_PARAMETERS = (("delay", "s"), ("doppler", "hz"))
+_MEASURES = ("rms", "rms_low", "rms_high", "main_peak_rms", "bias", "stated", "bound", "known_gain_bound")
+POINT = np.dtype(
+    [("snr_db", "f8"), ("draws", "i8")]
+    + [(f"{name}_{measure}_{unit}", "f8") for name, unit in _PARAMETERS for measure in _MEASURES]
+    + [("wrong_peaks", "f8"), ("wrong_peaks_low", "f8"), ("wrong_peaks_high", "f8")]
+)
+
+
+def monte_carlo(
+    pilot: Pilot,
+    snr_db: float | Sequence[float] | Array,
+    *,
+    draws: int = 10_000,
+    seed: int = 0,
+    prior: Prior | None = None,
+    receiver_rate: float | None = None,
+    bandwidth: float | None = None,
+    coherent_periods: int | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Array:
+    """Estimate `draws` independent windows at each SNR, and compare the errors with the bounds.
+
+    Delay and Doppler are drawn from the prior, and the phase uniformly. An unknown delay is uniform over the
+    whole period and searched blind; its bounds are then averaged over those same draws. Without a Doppler
+    prior, σν is 0.05 over the window's length. What is not given is the pilot's own.
+
+    Args:
+        snr_db: one or more values of P/(B·N0). Each gets the same draws, so no row depends on the others.
+        seed: the same seed gives the same result, whatever `workers` and `scheduler` are.
+        workers: processes to spread the draws over.
+        scheduler: the address of a Dask scheduler to use instead.
+        progress: show a progress bar on stderr.
+
+    Returns:
+        A structured array with a row for each SNR: `snr_db`, `draws`; `delay_rms_s` and its 95% interval
+        `delay_rms_low_s`, `delay_rms_high_s`; `delay_main_peak_rms_s` (without wrong peaks), `delay_bias_s`,
+        `delay_stated_s` (the estimator's own claim), `delay_bound_s`, `delay_known_gain_bound_s`; the same
+        for `doppler_..._hz`; and the fraction `wrong_peaks`, with `wrong_peaks_low` and `wrong_peaks_high`.
+    """
+    levels = _checked_levels(snr_db)
+    draws, seed = require_count("draws", draws, LEAST_DRAWS), require_count("seed", seed, 0)
+    if draws > MOST_DRAWS:
+        raise InputError(f"draws is {draws:.3g}, over the limit of {MOST_DRAWS:.0e}; 1e4 gives about ±0.1 dB")
+    sampling = sampling_for(pilot, receiver_rate, bandwidth, coherent_periods)
+    prior = prior_to_draw_from(pilot.prior if prior is None else prior, sampling)
+    framed = None if prior.delay_std is None else Information.of(pilot, sampling, prior)
+
+    size = max(1, _BATCH_SAMPLES // max(sampling.length, pilot.coefficients.size))
+    starts = range(0, draws, size)
+    batches = (
+        _Batch(pilot, sampling, prior, level, min(size, draws - start), (seed, start))
+        for level in levels
+        for start in starts
+    )
+    totals = [_Sums.zero() for _ in levels]
+    with progress_bar(len(levels) * draws, "draw", progress) as bar:
+        for index, sums in enumerate(run_jobs(_run_batch, batches, workers=workers, scheduler=scheduler)):
+            totals[index // len(starts)] += sums
+            bar.update(sums.draws)
+    return np.array([_point(*pair, prior, framed) for pair in zip(levels, totals, strict=True)], POINT)
+
+
+def prior_to_draw_from(prior: Prior, sampling: Sampling) -> Prior:
+    """`prior` with a Doppler spread filled in, once it is known to fit the period and the band."""
+    if prior.delay_std is not None and prior.delay_std > sampling.period:
+        raise InputError(
+            f"delay_std ({prior.delay_std:g} s) is longer than the period; "
+            "give it a unit, such as 10ns, or make it unknown"
+        )
+    if prior.doppler_std is None:
+        return replace(prior, doppler_std=DEFAULT_DOPPLER_CYCLES / sampling.duration)
+    if prior.doppler_std > sampling.bandwidth / 10:
+        raise InputError(
+            f"doppler_std ({prior.doppler_std:g} Hz) would shift the pilot out of its band; "
+            "keep it under a tenth of the bandwidth"
+        )
+    return prior
+
+
+def main_peak_reach(pilot: Pilot, sampling: Sampling) -> Array:
+    """The errors in delay and Doppler past which an estimate has left the main peak.
+
+    They are 1/(4β), for the RMS bandwidth β, and half a cycle over the window: the first nulls of a pilot
+    with its energy at the ends of band and window, and somewhat inside those of any other.
+    """
+    power = np.abs(pilot.coefficients * sampling.response(pilot.frequencies)) ** 2
+    centre = np.average(pilot.frequencies, weights=power)
+    spread = np.sqrt(np.average((pilot.frequencies - centre) ** 2, weights=power))
+    return np.array([0.25 / max(spread, 0.5 / sampling.period), 0.5 / sampling.duration])
+
+
+def _checked_levels(snr_db: float | Sequence[float] | Array) -> list[float]:
+    levels = [require_finite("snr_db", level) for level in np.asarray(snr_db, dtype=object).ravel()]
+    if not levels:
+        raise InputError("snr_db is empty; give at least one SNR")
+    for level in levels:
+        if abs(level) > MOST_SNR_DB:
+            raise InputError(f"snr_db is {level:g}; give it in decibels, within ±{MOST_SNR_DB:g}")
+    return levels
+
+
+@dataclass(frozen=True)
+class _Batch:
+    pilot: Pilot
+    sampling: Sampling
+    prior: Prior
+    snr_db: float
+    draws: int
+    seed: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Sums over draws. Each array's last axis is (delay, Doppler)."""
+
+    draws: int
+    wrong_peaks: int
+    error: Array
+    square: Array
+    fourth_power: Array
+    main_peak_square: Array
+    stated_variance: Array
+    blind_bound: Array
+    blind_information: Array
+
+    @classmethod
+    def zero(cls) -> _Sums:
+        pair = np.zeros(2)
+        return cls(0, 0, pair, pair, pair, pair, pair, pair, np.zeros((2, 2)))
+
+    def __add__(self, other: _Sums) -> _Sums:
+        return _Sums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+
+def _run_batch(batch: _Batch) -> _Sums:
+    pilot, sampling, prior, period = batch.pilot, batch.sampling, batch.prior, batch.sampling.period
+    assert prior.doppler_std is not None
+    rng = np.random.default_rng(batch.seed)
+    dopplers = rng.normal(0, prior.doppler_std, batch.draws)
+    bound, information = np.zeros(2), np.zeros((2, 2))
+    if prior.delay_std is None:
+        delays = rng.uniform(-period / 2, period / 2, batch.draws)
+        snr = 10 ** (batch.snr_db / 10)
+        known, unknown = fisher(pilot, sampling, delays, dopplers)
+        bound = inverse_diagonal(snr * unknown + np.diag(prior.precision)).sum(axis=0)
+        information = snr * known.sum(axis=0)
+    else:
+        delays = rng.normal(0, prior.delay_std, batch.draws)
+
+    windows = draw_windows(pilot, sampling, delays, dopplers, batch.snr_db, rng)
+    rows = estimate_windows(windows, pilot, sampling, prior)
+    late = rows["delay_s"] - delays
+    errors = np.column_stack([late - period * np.round(late / period), rows["doppler_hz"] - dopplers])
+    wrong = (np.abs(errors) > main_peak_reach(pilot, sampling)).any(axis=1)
+    return _Sums(
+        draws=batch.draws,
+        wrong_peaks=int(wrong.sum()),
+        error=errors.sum(axis=0),
+        square=(errors**2).sum(axis=0),
+        fourth_power=(errors**4).sum(axis=0),
+        main_peak_square=(errors[~wrong] ** 2).sum(axis=0),
+        stated_variance=np.array([(rows[name] ** 2).sum() for name in ("delay_std_s", "doppler_std_hz")]),
+        blind_bound=bound,
+        blind_information=information,
+    )
+
+
+def _point(snr_db: float, sums: _Sums, prior: Prior, framed: Information | None) -> tuple[float, ...]:
+    """One row of POINT."""
+    draws, on_peak = sums.draws, sums.draws - sums.wrong_peaks
+    if framed is None:
+        bound = sums.blind_bound / draws
+        known_gain_bound = inverse_diagonal(sums.blind_information / draws + np.diag(prior.precision))
+    else:
+        snr = 10 ** (snr_db / 10)
+        bound, known_gain_bound = framed.unknown_gain_variance(snr), framed.known_gain_variance(snr)
+    mean_square = sums.square / draws
+    # The interval is normal in log MSE, with the spread that the squared errors themselves show.
+    relative_variance = np.maximum(sums.fourth_power / draws / mean_square**2 - 1, 0) / (draws - 1)
+    margin = np.exp(stdtrit(draws - 1, (1 + CONFIDENCE) / 2) * np.sqrt(relative_variance))
+    measures = {
+        "rms": np.sqrt(mean_square),
+        "rms_low": np.sqrt(mean_square / margin),
+        "rms_high": np.sqrt(mean_square * margin),
+        "main_peak_rms": np.sqrt(sums.main_peak_square / on_peak) if on_peak else np.full(2, np.nan),
+        "bias": sums.error / draws,
+        "stated": np.sqrt(sums.stated_variance / draws),
+        "bound": np.sqrt(bound),
+        "known_gain_bound": np.sqrt(known_gain_bound),
+    }
+    values = (measures[measure][axis] for axis in range(len(_PARAMETERS)) for measure in _MEASURES)
+    return (snr_db, draws, *values, sums.wrong_peaks / draws, *_wilson_interval(sums.wrong_peaks, draws))
+
+
+def _wilson_interval(hits: int, draws: int) -> tuple[float, float]:
+    z = ndtri((1 + CONFIDENCE) / 2)
+    centre = (hits + z**2 / 2) / (draws + z**2)
+    half = z * np.sqrt(hits * (draws - hits) / draws + z**2 / 4) / (draws + z**2)
+    return (centre - half if hits else 0.0), (centre + half if hits < draws else 1.0)

@@ -1,0 +1,58 @@
+"""Measured errors against SNR, beside the bounds."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from ddsdr.model.arrays import Array
+from ddsdr.plot.pareto import log_axis
+from ddsdr.plot.picture_file import printable
+
+
+def monte_carlo_figure(points: Array, title_lines: list[str]) -> Figure:
+    """`points` is a result of `monte_carlo`. Wrong peaks get a panel if there were any."""
+    rows = np.sort(points, order="snr_db")
+    snr, wrong = rows["snr_db"], rows["wrong_peaks"] > 0
+    figure = Figure(figsize=(12 if wrong.any() else 9.5, 4.4), layout="constrained")
+    panels = figure.subplots(1, 3 if wrong.any() else 2, sharex=True)
+    marker = "_" if rows.size == 1 else ""  # a line through one point would not show
+    for axes, name, unit in zip(panels, ("delay", "Doppler"), ("s", "Hz"), strict=False):
+        rms, low, high, on_peak, stated, bound, known_gain = (
+            rows[f"{name}_{measure}_{unit}".lower()]
+            for measure in (
+                "rms",
+                "rms_low",
+                "rms_high",
+                "main_peak_rms",
+                "stated",
+                "bound",
+                "known_gain_bound",
+            )
+        )
+        axes.plot(snr, bound, color="k", lw=1.2, marker=marker, ms=20, label="bound")
+        axes.plot(snr, known_gain, "--", color="grey", lw=1, marker=marker, ms=20, label="bound, gain known")
+        axes.plot(snr, stated, "x", color="C2", ms=7, label="stated by the estimator")
+        axes.errorbar(
+            snr, rms, (rms - low, high - rms), fmt="o", ms=4, capsize=2, label="measured, 95% interval"
+        )
+        if wrong.any():
+            axes.plot(snr[wrong], on_peak[wrong], "o", color="C0", mfc="none", label="without wrong peaks")
+        axes.set(xlabel="SNR (dB)", ylabel=f"RMS {name} error")
+        log_axis(axes, "y", unit)
+    panels[0].legend(fontsize="small")
+    if wrong.any():
+        axes = panels[2]
+        rate, low, high = (rows[f"wrong_peaks{end}"] for end in ("", "_low", "_high"))
+        axes.errorbar(
+            snr[wrong], rate[wrong], ((rate - low)[wrong], (high - rate)[wrong]), fmt="o", ms=4, capsize=2
+        )
+        if not wrong.all():
+            axes.plot(snr[~wrong], high[~wrong], "v", color="C0", mfc="none", label="none seen: 95% limit")
+            axes.legend(fontsize="small")
+        axes.set(xlabel="SNR (dB)", ylabel="wrong peaks")
+        log_axis(axes, "y", "")
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    figure.suptitle("\n".join(map(printable, title_lines)), parse_math=False, fontsize="medium")
+    return figure
