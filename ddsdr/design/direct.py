@@ -21,11 +21,15 @@ PAPR, SIDELOBE = "max_papr_db", "max_sidelobe_db"
 DEFAULT_SIDELOBE_DB = -6.0
 MARGIN_DB = 0.01  # covers what the final check's own grid can miss
 
+_NAMES = {PAPR: "PAPR", SIDELOBE: "worst sidelobe"}
 _COARSE_DENSITY = 4
 _FINE_CELLS = 2**19
 _MOST_CELLS = 2**23
-_SEARCH_STIFFNESS = (0.3, 1.0, 3.0, 10.0, 10.0)
+_SEARCH_STIFFNESS = (1.0, 5.0, 25.0)
+_POLISH_STIFFNESS = 100.0
 _POLISH_ROUNDS = 14
+_ROUND_STEPS = 80
+_FREE_STEPS = 600
 
 
 def limits_of(scenario: Scenario) -> dict[str, float]:
@@ -42,8 +46,10 @@ def direct_coefficients(scenario: Scenario, on_step: Callable[[], object]) -> Ar
     search = _Search(scenario, on_step)
     if not search.limits:
         starts = [eigen_coefficients(scenario, 1e-3) + 1e-2 * search.random_start()]
-        starts += [search.random_start() for _ in range(search.starts - 1)]
-        return min((search.descend(start, [], 600) for start in starts), key=lambda found: found[0])[1]
+        starts += [search.random_start() for _ in range(min(search.starts - 1, 3))]
+        return min((search.descend(start, [], _FREE_STEPS) for start in starts), key=lambda found: found[0])[
+            1
+        ]
     explored = [search.explore(search.random_start()) for _ in range(search.starts)]
     return search.polish(min(explored, key=lambda found: found[0])[1])
 
@@ -57,13 +63,13 @@ class _Search:
         self.usable = usable_harmonics(scenario)
         self.bound = WeightedBound(scenario)
         self.random = np.random.default_rng(scenario.seed)
-        cells = SidelobePenalty.cells_at(scenario, _COARSE_DENSITY) if SIDELOBE in self.limits else 0
+        cells = self._cells(_COARSE_DENSITY) if SIDELOBE in self.limits else 0
         if cells > _MOST_CELLS:
             raise InputError(
-                f"the sidelobe limit would have to hold on {cells:,} cells, and {_MOST_CELLS:,} are possible; "
+                f"the sidelobe limit spans {cells:,} cells, and {_MOST_CELLS:,} are possible; "
                 "narrow doppler_std, shorten the period or use fewer coherent periods"
             )
-        self.starts = int(np.clip(2**16 // (cells + 8 * self.bound.values), 1, 4))
+        self.starts = int(np.clip(2**18 // (cells + 8 * self.bound.values), 1, 10))
 
     def random_start(self) -> Array:
         """Random phases, and a spectrum that leans to the band's edges, where delay information lies."""
@@ -77,29 +83,32 @@ class _Search:
         for stiffness in _SEARCH_STIFFNESS:
             for penalty in penalties:
                 penalty.stiffness = stiffness
-            _, coefficients = self.descend(coefficients, penalties, 120)
+            _, coefficients = self.descend(coefficients, penalties, _ROUND_STEPS)
             excess = sum(max(0, penalty.update(coefficients) - penalty.limit_db) for penalty in penalties)
-        return 10 * np.log10(self.bound(coefficients)[0]) + 0.3 * excess, coefficients
+        return 10 * np.log10(self.bound(coefficients)[0]) + 0.1 * excess, coefficients
 
     def polish(self, coefficients: Array) -> Array:
         """Tighten on fine grids until the model's own measures, which share no grid with these, agree."""
         penalties = self._penalties(fine=True)
         for penalty in penalties.values():
-            penalty.stiffness = _SEARCH_STIFFNESS[-1]
+            penalty.stiffness = _POLISH_STIFFNESS
         closest: tuple[float, dict[str, float]] = (np.inf, {})
         for done in range(_POLISH_ROUNDS):
-            _, coefficients = self.descend(coefficients, list(penalties.values()), 80)
+            _, coefficients = self.descend(coefficients, list(penalties.values()), _ROUND_STEPS)
             reached = self._measure(coefficients)
             excess = max(reached[key] - limit for key, limit in self.limits.items())
             if excess <= -MARGIN_DB:
                 return coefficients
+            hopeless = done >= 4 and excess > max(0.5, 0.95 * closest[0])
             if excess < closest[0]:
                 closest = excess, reached
+            if hopeless:
+                break
             for key, penalty in penalties.items():
                 missed_by_grid = max(0, reached[key] - penalty.update(coefficients))
                 penalty.limit_db = self.limits[key] - missed_by_grid - MARGIN_DB * (2 + done / 2)
                 penalty.stiffness *= 2
-        raise InputError(self._failure(closest[1]))
+        raise InputError(self._failure(closest[1], coefficients))
 
     def descend(self, start: Array, penalties: Sequence[Penalty], steps: int) -> tuple[float, Array]:
         """L-BFGS on the log of the bound plus the penalties, over the usable harmonics."""
@@ -134,10 +143,13 @@ class _Search:
         if PAPR in self.limits:
             penalties[PAPR] = PeakPenalty(self.usable.size, self.limits[PAPR], 32 if fine else 8)
         if SIDELOBE in self.limits:
-            affordable = (d for d in (12, 8, 6) if SidelobePenalty.cells_at(self.scenario, d) <= _FINE_CELLS)
+            affordable = (d for d in (8, 6) if self._cells(d) <= _FINE_CELLS)
             density = next(affordable, _COARSE_DENSITY) if fine else _COARSE_DENSITY
             penalties[SIDELOBE] = SidelobePenalty(self.scenario, self.limits[SIDELOBE], density)
         return penalties
+
+    def _cells(self, density: int) -> int:
+        return SidelobePenalty.cells_at(self.scenario, self.limits[SIDELOBE], density)
 
     def _measure(self, coefficients: Array) -> dict[str, float]:
         pilot = pilot_of(self.scenario, coefficients)
@@ -146,12 +158,27 @@ class _Search:
             reached[SIDELOBE] = worst_sidelobe_db(pilot, self.scenario.sampling(), self.scenario.prior)
         return reached
 
-    def _failure(self, reached: dict[str, float]) -> str:
+    def _keeping_papr(self, coefficients: Array, sidelobe_db: float) -> dict[str, float]:
+        """How low the sidelobes go, towards `sidelobe_db`, when the PAPR limit comes first."""
+        penalties = self._penalties(fine=True)
+        penalties[PAPR].limit_db -= 2 * MARGIN_DB
+        penalties[SIDELOBE].limit_db, penalties[SIDELOBE].stiffness = sidelobe_db, _POLISH_STIFFNESS
+        for stiffness in _POLISH_STIFFNESS * 4.0 ** np.arange(1, 5):
+            penalties[PAPR].stiffness = stiffness
+            _, coefficients = self.descend(coefficients, list(penalties.values()), _ROUND_STEPS)
+            penalties[PAPR].update(coefficients)
+        return self._measure(coefficients)
+
+    def _failure(self, closest: dict[str, float], coefficients: Array) -> str:
+        def values(reached: dict[str, float]) -> str:
+            return " and ".join(f"{_NAMES[key]} {reached[key]:.2f} dB" for key in self.limits)
+
         asked = " and ".join(f"{key} {limit:g}" for key, limit in self.limits.items())
         if SIDELOBE in self.limits and self.scenario.max_sidelobe_db is None:
             asked += " (the default for an unknown delay)"
-        names = {PAPR: "PAPR", SIDELOBE: "worst sidelobe"}
-        best = " and ".join(f"{names[key]} {reached[key]:.2f} dB" for key in self.limits)
+        best = values(closest)
+        if len(self.limits) == 2 and closest[PAPR] > self.limits[PAPR] + 0.1:
+            best = f"{values(self._keeping_papr(coefficients, closest[SIDELOBE]))}, or {best}"
         return (
             f"no pilot was found that keeps {asked}; the best reached {best}. Relax the limits, "
             "lengthen the period, raise the receiver's rate, or narrow the empty bands"

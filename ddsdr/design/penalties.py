@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import fft
 
 from ddsdr.design.band import harmonic_frequencies, usable_harmonics
-from ddsdr.model.ambiguity import doppler_grid, timing_grid, whitened_gains, window_kernel
+from ddsdr.model.ambiguity import (
+    doppler_grid,
+    doppler_ramps,
+    repeat_loss,
+    repeated_part,
+    timing_grid,
+    whitened_gains,
+    window_kernel,
+)
 from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import analyze, synthesize, turn
 from ddsdr.model.scenario import Scenario
 
 
-class Penalty:
+class Penalty(ABC):
     """Keeps a grid of power ratios under `limit_db`. Coefficients have unit power.
 
     The term is Σ (max(0, λ + μ·g)² − λ²)/2μ with g = ratio/limit − 1, less its constant. `stiffness`
@@ -24,15 +33,16 @@ class Penalty:
     def __init__(self, limit_db: float, shape: tuple[int, ...], cells_per_lobe: float, dtype: type) -> None:
         self.limit_db = limit_db
         self.stiffness = 1.0
-        self.cells = math.prod(shape)
         self._cells_per_lobe = cells_per_lobe
         self._multipliers: Array = np.zeros(shape, dtype)
 
+    @abstractmethod
     def __call__(self, coefficients: Array) -> tuple[float, Array]:
-        raise NotImplementedError
+        """The term and its gradient."""
 
+    @abstractmethod
     def ratios(self, coefficients: Array) -> Array:
-        raise NotImplementedError
+        """The grid."""
 
     def update(self, coefficients: Array) -> float:
         """Step the multipliers, and return the grid's highest ratio in decibels."""
@@ -80,22 +90,23 @@ class SidelobePenalty(Penalty):
     def __init__(
         self, scenario: Scenario, limit_db: float, density: int, precision: type = np.complex64
     ) -> None:
-        self._sampling = sampling = scenario.sampling()
+        self._sampling = sampling = repeated_part(scenario.sampling())
         frequencies = harmonic_frequencies(scenario)
-        timings, dopplers = timing_grid(sampling, density), doppler_grid(sampling, scenario.prior, density)
-        self._size = density * frequencies.size
-        if fft.next_fast_len(self._size) != self._size and frequencies.size > 256:
+        timings, dopplers = timing_grid(sampling, density), _dopplers(scenario, limit_db, density)
+        self._size = density * frequencies.size  # puts the main lobe's edge on the grid
+        if frequencies.size > 256:
             self._size = fft.next_fast_len(self._size)
         gains = whitened_gains(sampling, frequencies)
-        self._delays = (gains * turn(-np.outer(timings, frequencies))).astype(precision)
-        self._ramps = turn(-np.outer(dopplers, sampling.times)).astype(precision)
-        self._kernel = (window_kernel(sampling, frequencies.size) / self._size).astype(precision)
+        self._delays: Array = (gains * turn(-np.outer(timings, frequencies))).astype(precision)
+        self._ramps: Array = doppler_ramps(scenario.sampling(), dopplers).astype(precision)
+        self._kernel: Array = (window_kernel(sampling, frequencies.size) / self._size).astype(precision)
 
         # The main lobe widens past 1/B when empty bands or the filter leave much less than B.
         passed = np.abs(gains) * usable_harmonics(scenario)
         span = np.ptp(frequencies[passed >= 0.1 * passed.max()]) + 1 / sampling.period
         lobe = max(1 / sampling.bandwidth, 0.7 / span) / sampling.period
-        self._lobe_lags = np.arange(1 - (reach := math.floor(lobe * self._size + 1e-6)), reach)
+        reach = math.floor(min(lobe, 0.5) * self._size + 1e-6)
+        self._lobe_lags = np.arange(1 - reach, reach)
         self._lobe_dopplers = np.flatnonzero(np.abs(dopplers) * sampling.period < 1)[:, None]
         shape = (timings.size, dopplers.size, self._size)
         super().__init__(
@@ -103,9 +114,9 @@ class SidelobePenalty(Penalty):
         )
 
     @staticmethod
-    def cells_at(scenario: Scenario, density: int) -> int:
-        sampling = scenario.sampling()
-        cuts = timing_grid(sampling, density).size * doppler_grid(sampling, scenario.prior, density).size
+    def cells_at(scenario: Scenario, limit_db: float, density: int) -> int:
+        sampling = repeated_part(scenario.sampling())
+        cuts = timing_grid(sampling, density).size * _dopplers(scenario, limit_db, density).size
         return cuts * (density * harmonic_frequencies(scenario).size + sampling.length)
 
     def ratios(self, coefficients: Array) -> Array:
@@ -120,6 +131,7 @@ class SidelobePenalty(Penalty):
         cut, lag = np.divmod(pressing, size)
         timing = cut // len(self._ramps)
 
+        # Back through `_forward`: first the correlations, then the energies that normalize them.
         by_correlation = np.zeros(correlations.size, correlations.dtype)
         scale = energies[timing, lag] * energies[timing, 0]
         by_correlation[pressing] = 2 * slopes / scale * correlations.ravel()[pressing]
@@ -154,6 +166,13 @@ class SidelobePenalty(Penalty):
         half = kernel[kernel.size // 2 :]
         spectra = fft.rfft(envelopes)[:, : half.size] * half
         return np.asarray(fft.irfft(spectra, self._size, norm="forward"))
+
+
+def _dopplers(scenario: Scenario, limit_db: float, density: int) -> Array:
+    """The Doppler grid, less the offsets at which summing the periods alone keeps the limit."""
+    sampling = scenario.sampling()
+    dopplers = doppler_grid(sampling, scenario.prior, density)
+    return dopplers[repeat_loss(sampling, dopplers) ** 2 > 10 ** ((limit_db - 1) / 10)]
 
 
 def _power(values: Array) -> Array:

@@ -18,7 +18,7 @@ from ddsdr.model.scenario import Scenario
 UNKNOWN_DELAY_SCALE = 0.1  # in 1/B: stands in for στ in the weighted sum
 _BATCH_VALUES = 2**15
 _MOST_VALUES = 2**24
-_THINNED_DELAY_NODES = 65
+_THINNED_DELAY_NODES = 129
 
 
 def error_scales(scenario: Scenario) -> Array:

@@ -7,6 +7,7 @@ white, the stream is whitened before the window is cut, which keeps every cost a
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +16,11 @@ from scipy import fft
 
 from ddsdr.errors import InputError, require_finite
 from ddsdr.model.arrays import Array
-from ddsdr.model.fourier import analyze, harmonic_numbers, synthesize, turn
+from ddsdr.model.fourier import analyze, harmonic_numbers, synthesize, turn, whole
 from ddsdr.model.noise import SPECTRUM_FLOOR
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.prior import Prior
-from ddsdr.model.sampling import Sampling
+from ddsdr.model.sampling import LEAST_WINDOW_SAMPLES, Sampling
 
 DOPPLER_REACH = 3.0  # in σν: how far from the truth a sidelobe counts
 BLIND_SIDELOBE_DB = -3.0  # over this, a blind search cannot be trusted to pick the main lobe
@@ -94,6 +95,25 @@ def window_kernel(sampling: Sampling, harmonics: int) -> Array:
     return analyze(np.ones(sampling.length, complex), sampling.samples_per_period, 2 * harmonics - 1)
 
 
+def repeated_part(sampling: Sampling) -> Sampling:
+    """One period, if the window only repeats its samples; else the whole window."""
+    repeats = (whole(sampling.samples_per_period) or 0) >= LEAST_WINDOW_SAMPLES
+    return replace(sampling, periods=1) if repeats else sampling
+
+
+def repeat_loss(sampling: Sampling, dopplers: Array) -> Array:
+    """The amplitude that each Doppler offset keeps when the repeats are summed."""
+    part = repeated_part(sampling)
+    cycles = (dopplers * part.duration + 0.5) % 1 - 0.5
+    return np.asarray(np.sinc(cycles * (sampling.length // part.length)) / np.sinc(cycles))
+
+
+def doppler_ramps(sampling: Sampling, dopplers: Array) -> Array:
+    """exp(−j2πνu) over the repeated part, a row for each offset ν, with the loss over the repeats."""
+    ramps = turn(-np.outer(dopplers, repeated_part(sampling).times))
+    return np.asarray(ramps * repeat_loss(sampling, dopplers)[:, None])
+
+
 def _around(grid: Array, index: int) -> Array:
     centre, step = grid[index], grid[min(1, grid.size - 1)] - grid[0]
     return np.unique(np.clip(centre + step * np.linspace(-0.5, 0.5, 5), grid[0], grid[-1]))
@@ -108,13 +128,13 @@ class _Surface:
             raise InputError("none of the pilot passes the receiver's filter; widen the bandwidth")
         reach = np.abs(harmonic_numbers(received.size)[received != 0]).max()
         padded = np.append(received, 0)[received.size // 2 - reach : received.size // 2 + reach + 1]
-        self.sampling = sampling
+        self.sampling, self.part = sampling, repeated_part(sampling)
         self.received = padded / np.linalg.norm(padded)
         self.frequencies = harmonic_numbers(padded.size) / sampling.period
         self.size = fft.next_fast_len(padded.size * (16 if padded.size <= 4096 else 8))
         envelope = np.abs(synthesize(self.received.conj(), self.size, self.size)) ** 2
         terms = 2 * padded.size - 1
-        self.energy = analyze(envelope, self.size, terms) / self.size * window_kernel(sampling, padded.size)
+        self.energy = analyze(envelope, self.size, terms) / self.size * window_kernel(self.part, padded.size)
 
     @cached_property
     def main_lobe(self) -> float:
@@ -126,7 +146,7 @@ class _Surface:
 
     def cells(self, prior: Prior, density: int) -> float:
         dopplers = 1 + 2 * density * DOPPLER_REACH * (prior.doppler_std or 0.0) * self.sampling.duration
-        return timing_grid(self.sampling, density).size * dopplers * (self.size + self.sampling.length)
+        return timing_grid(self.sampling, density).size * dopplers * (self.size + self.part.length)
 
     def power(self, true_delay: float, lags: Array, dopplers: Array) -> Array:
         energy, true_energy = self._energy_series(true_delay)
@@ -163,8 +183,8 @@ class _Surface:
     def _correlation_series(self, true_delay: float, dopplers: Array) -> Array:
         sampling = self.sampling
         delayed = self.received * turn(-true_delay * self.frequencies)
-        window = synthesize(delayed, sampling.samples_per_period, sampling.length)
-        shifted = window * turn(-dopplers[:, None] * sampling.times)
+        window = synthesize(delayed, sampling.samples_per_period, self.part.length)
+        shifted = window * doppler_ramps(sampling, dopplers)
         return np.asarray(analyze(shifted, sampling.samples_per_period, delayed.size) * delayed.conj())
 
     def _evaluate(self, series: Array, lags: Array) -> Array:
@@ -177,12 +197,12 @@ class _Surface:
         return np.concatenate([series @ turn(np.outer(numbers, part)) for part in parts], axis=-1)
 
     def _batches(self, values: Array, width: int) -> list[Array]:
-        count = max(1, _BATCH_VALUES // (width + self.sampling.length + self.received.size))
+        count = max(1, _BATCH_VALUES // (width + self.part.length + self.received.size))
         return [values[first : first + count] for first in range(0, values.size, count)]
 
     def _floored(self, energy: Array) -> Array:
         """A short pulse can fall between the samples, where only rounding is left of its energy."""
-        return np.asarray(np.maximum(energy, 1e-10 * self.sampling.length))
+        return np.asarray(np.maximum(energy, 1e-10 * self.part.length))
 
 
 def _peaks(cuts: Array) -> tuple[Array, Array, Array, Array]:
