@@ -267,6 +267,7 @@ CLEAN = {
     "full-scale tone": 0.999 * np.exp(0.7001j * np.arange(5000)),
     "periodic": np.tile(noise(50) / np.abs(noise(50)).max(), 100),
     "real code": np.sign(noise().real) + 0j,
+    "real code in faint noise": 0.7 * np.sign(noise().real) + noise(level=0.03, seed=4),
     "half-scale QPSK": (np.sign(noise().real) + 1j * np.sign(noise().imag)) / 2,
     "8 bits in a wider word": np.round(noise() * 128) / 128,
     "burst": np.concatenate([np.zeros(4000), noise(1000)]),

@@ -183,7 +183,6 @@ def test_the_hash_is_checked_only_on_request(pair):
     [
         *[CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")],
         CLEAN.replace("\n", "\r\n").encode(),
-        CLEAN.replace("1.2.0", "Málaga").encode("cp1252"),
         CLEAN.upper().encode(),
         CLEAN.replace("core:", "").encode(),
         CLEAN.replace("sample_rate", " Sample Rate").encode(),
@@ -231,6 +230,15 @@ def test_bad_metadata_names_the_key(pair, old, new, message):
     path.write_text(CLEAN.replace(old, new))
     with pytest.raises(InputError, match=message):
         open_recording(path)
+
+
+def test_free_text_in_a_code_page_is_not_guessed_at(pair):
+    path = pair(description="TOWN")
+    path.write_bytes(path.read_text().replace("TOWN", "Málaga").encode("cp1252"))
+    with pytest.warns(DdsdrWarning, match="line 1: some text is not UTF-8"):
+        recording = open_recording(path)
+    assert recording.metadata["global"]["core:description"] == "M\ufffdlaga"
+    np.testing.assert_array_equal(recording.read(), SAMPLES)
 
 
 def test_a_collections_recordings_are_its_channels(pair, tmp_path):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bz2
 import gzip
+import io
 import lzma
 import posixpath
 import tarfile
@@ -23,8 +24,10 @@ MAX_ARCHIVE_EXPANSION = 100  # times the archive's size; noise alone keeps real 
 FREE_ARCHIVE_BYTES = 2**30  # up to here any ratio passes, since a noise-free pilot packs very well
 
 _MAX_HEADER_BYTES = 2**20
+_SMALL_MEMBER_BYTES = 2**15
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
+_BAD_ZIP_DIRECTORY = (NotImplementedError, UnicodeDecodeError)
 
 
 def archive_members(path: Path) -> dict[str, Source]:
@@ -42,7 +45,7 @@ def archive_members(path: Path) -> dict[str, Source]:
 def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE as error:
+    except (*_DAMAGE, *_BAD_ZIP_DIRECTORY) as error:
         raise InputError(f"{path} is damaged, cut short, or not a tar or zip archive ({error})") from None
 
 
@@ -113,8 +116,11 @@ def _tar_members(path: Path, opener: Any) -> dict[str, Source]:
         for count, member in enumerate(archive, 1):
             expanded += member.offset_data - member.offset + member.size
             _check_limits(path, count, expanded)
-            if member.isfile():
-                source = Source(f"{path}:{member.name}", member.size, partial(open_member, member))
-                sources[_member_name(member.name)] = source
+            if not member.isfile():
+                continue
+            reopen: Any = partial(open_member, member)
+            if member.size <= _SMALL_MEMBER_BYTES:  # metadata: coming back would decompress all before it
+                reopen = partial(io.BytesIO, cast(IO[bytes], archive.extractfile(member)).read())
+            sources[_member_name(member.name)] = Source(f"{path}:{member.name}", member.size, reopen)
         stream.read(_MAX_HEADER_BYTES)  # past tar's padding, to where the decompressor checks its checksum
     return sources

@@ -27,7 +27,7 @@ def likelier_datatype(raw: np.ndarray, declared: Datatype | None) -> str | None:
     raw = raw[: min(len(raw), PROBE_BYTES) // 48 * 48]  # whole samples of every type
     if len(raw) < _LEAST_BYTES:
         return None
-    rivals = [rival for rival in _CANDIDATES if rival.kind != "f" or _plausible_floats(rival.unpack(raw))]
+    rivals = [rival for rival in _CANDIDATES if _plausible(rival.unpack(raw))]
     if declared is None:
         return _cheapest(raw, rivals, 8 - _MARGIN, is_complex=True)
     numbers = declared.unpack(raw)
@@ -54,21 +54,35 @@ def _wild_floats(values: np.ndarray) -> bool:
     return bool(min(huge, tiny) > 0.01 * len(values))
 
 
-def _plausible_floats(values: np.ndarray) -> bool:
+def _plausible(values: np.ndarray) -> bool:
+    if values.itemsize == 1:
+        return True
+    if values.dtype.kind == "i":
+        # A true low byte is random, or is the whole value. 8-bit I beside a faint Q is neither.
+        random_low_byte = _entropy(values & 255) > 7.7 - _idle_bits(values)
+        return random_low_byte or bool(np.mean((values >= -128) & (values < 128)) > 0.9)
     if not np.isfinite(values).all() or _wild_floats(values):
         return False
     return bool(1e-9 < np.abs(values).max() < 1e9 and len(np.unique(values)) > 16)
 
 
+def _entropy(symbols: np.ndarray) -> float:
+    shares = np.unique(symbols, return_counts=True)[1] / len(symbols)
+    return -float(shares @ np.log2(shares))
+
+
+def _idle_bits(words: np.ndarray) -> int:
+    """The low bits that a narrower converter leaves at zero."""
+    used = int(np.bitwise_or.reduce(words))
+    return max((used & -used).bit_length() - 1, 0)
+
+
 def _bits_per_byte(numbers: np.ndarray, datatype: Datatype) -> float:
     words = numbers.view(f"u{numbers.itemsize}")
-    used = int(np.bitwise_or.reduce(words))
-    idle = max((used & -used).bit_length() - 1, 0)  # low bits that a narrower converter leaves at zero
+    idle = _idle_bits(words)
     if datatype.kind == "f":
         mantissa = int(np.finfo(numbers.dtype).nmant)
-        _, counts = np.unique(words >> words.dtype.type(mantissa), return_counts=True)
-        shares = counts / len(words)
-        bits = max(mantissa - idle, 0) - float(shares @ np.log2(shares))
+        bits = max(mantissa - idle, 0) + _entropy(words >> words.dtype.type(mantissa))
     else:
         gaussian_width = math.sqrt(2 * math.pi * math.e) * float(numbers.std()) / 2**idle
         bits = min(math.log2(1 + gaussian_width), datatype.bits - idle)

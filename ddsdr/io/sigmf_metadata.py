@@ -104,10 +104,14 @@ def _read_json(source: Source) -> Any:
         raise InputError(f"{name}: SigMF metadata must be a file of at most {MAX_METADATA_BYTES >> 20} MiB")
     with source.open() as stream:
         raw = stream.read()
+    encoding = json.detect_encoding(raw)
     try:
-        text = raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")  # only free text can differ between code pages
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        # Only free text can hold such bytes, and that is no reason to withhold the samples.
+        text = raw.decode(encoding, errors="replace")
+        line = raw.count(b"\n", 0, error.start) + 1
+        warn(f"{name}, line {line}: some text is not UTF-8 and cannot be shown; save the file as UTF-8")
     text = text.strip("\ufeff\x00\x1a")
     if not text.strip():
         raise InputError(f"{name} is empty; it should hold SigMF metadata")
