@@ -16,6 +16,7 @@ from ddsdr.model import waveforms
 from ddsdr.model.filters import Butterworth
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.prior import Prior
+from ddsdr.receiver import estimate
 
 pytestmark = pytest.mark.filterwarnings("error::ddsdr.errors.DdsdrWarning")
 
@@ -85,6 +86,14 @@ def test_a_file_loops_as_the_waveform_at_its_own_scale(tmp_path, rate, count, da
     wanted = series(PILOT, rate, count) * 10 ** (-2.5 / 20) / PILOT.peak
     np.testing.assert_allclose(samples, wanted, atol=1e-4 + 1.5 * tolerance)
     assert np.vdot(series(pilot, rate, count), samples) / (count * pilot.power) == pytest.approx(1, abs=1e-6)
+
+
+def test_a_capture_that_is_a_copy_has_no_delay_and_unit_gain(tmp_path):
+    unfiltered = replace(PILOT, receive_filter=None)
+    meta = write_pilot(tmp_path / "p", unfiltered, datatype="ci16", backoff_db=7, periods=40)
+    rows = estimate(stored(meta, "<i2", 2**15), read_pilot(meta), 20e6, aligned=True)
+    assert len(rows) == 20
+    assert np.abs(rows["delay_s"]).max() < 1e-11 and np.abs(rows["gain_db"]).max() < 0.01
 
 
 def test_length_is_rounded_up_to_whole_seamless_periods(tmp_path):

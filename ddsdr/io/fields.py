@@ -78,10 +78,9 @@ class Fields:
         return {key: self.quantity(key, unit) for key, unit in units.items() if key in self}
 
     def count(self, key: str, least: int = 1) -> int:
-        value = self.raw(key)
-        if isinstance(value, str) and re.fullmatch(r"[0-9]{1,40}", value):
-            value = int(value)  # a float would round a long seed
-        number: Any = value if isinstance(value, int) else self.quantity(key, "")
+        number: Any = self.quantity(key, "")
+        if re.fullmatch(r"[0-9]{1,40}", str(self.raw(key))):
+            number = int(self.raw(key))  # a float would round a long seed
         return require_count(self.name(key), number, least)
 
     def text(self, key: str) -> str:

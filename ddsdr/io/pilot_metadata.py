@@ -82,7 +82,7 @@ def extension_fields(metadata: Mapping[str, Any]) -> dict[str, Any]:
 
 def describes_pilot(fields: Mapping[str, Any]) -> bool:
     """True for a pilot, even one that lost its `kind`; false for a simulated capture."""
-    return str(fields.get("kind", "pilot" if "harmonics" in fields else "")).strip().lower() == "pilot"
+    return str(fields.get("kind")).strip().lower() == "pilot" or "harmonics" in fields
 
 
 def parse_pilot_metadata(values: Mapping[str, Any]) -> PilotMetadata:

@@ -90,7 +90,7 @@ def read_pilot(path: str | Path, *, sample_rate: float | None = None, datatype: 
                 _check_hash(path, recording)
                 pilot = _described_pilot(recording, stated)
             else:
-                pilot = _foreign_pilot(recording, Path(path), is_simulated=bool(fields))
+                pilot = _foreign_pilot(recording, Path(path), is_simulated="truth" in fields)
         except InputError as error:
             raise InputError(f"pilot {path}: {error}") from None
         return replace(pilot, carrier=recording.carrier)
