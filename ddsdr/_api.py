@@ -1,13 +1,34 @@
 """The public names, which `ddsdr` serves as its own."""
 
+from ddsdr.design import design_pilot
 from ddsdr.errors import DdsdrWarning, InputError
+from ddsdr.experiments.analysis import analyze_pilot
+from ddsdr.experiments.montecarlo import monte_carlo
+from ddsdr.experiments.pareto import pareto_front
+from ddsdr.io.pilots import read_pilot, write_pilot
+from ddsdr.io.recording import open_recording
+from ddsdr.io.scenarios import load_scenario
+from ddsdr.io.sigmf_writer import write_recording
 from ddsdr.model.bounds import Bounds, bounds
 from ddsdr.model.filters import Butterworth, MeasuredFilter
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.prior import Prior
 from ddsdr.model.scenario import Scenario
+from ddsdr.model.simulation import simulate
+from ddsdr.model.waveforms import (
+    glonass_ca,
+    gold_code,
+    gps_ca,
+    linear_chirp,
+    m_sequence,
+    rectangular_code,
+    zadoff_chu,
+)
+from ddsdr.receiver import ROW, Acquisition, Receiver, acquire, delay_doppler_map, estimate
 
 __all__ = [
+    "ROW",
+    "Acquisition",
     "Bounds",
     "Butterworth",
     "DdsdrWarning",
@@ -15,6 +36,27 @@ __all__ = [
     "MeasuredFilter",
     "Pilot",
     "Prior",
+    "Receiver",
     "Scenario",
+    "acquire",
+    "analyze_pilot",
     "bounds",
+    "delay_doppler_map",
+    "design_pilot",
+    "estimate",
+    "glonass_ca",
+    "gold_code",
+    "gps_ca",
+    "linear_chirp",
+    "load_scenario",
+    "m_sequence",
+    "monte_carlo",
+    "open_recording",
+    "pareto_front",
+    "read_pilot",
+    "rectangular_code",
+    "simulate",
+    "write_pilot",
+    "write_recording",
+    "zadoff_chu",
 ]

@@ -161,4 +161,9 @@ class Sampling:
         return synthesize(coefficients, self.samples_per_period / (1 - drift), self.length)
 
     def _ramp(self, doppler: Array) -> Array:
-        return turn(doppler[..., None] * self.times)
+        if self.length < 256:
+            return turn(doppler[..., None] * self.times)
+        # A product of coarse and fine turns takes far fewer exponentials.
+        coarse = turn(doppler[..., None, None] * self.times[::64, None])
+        fine = turn(doppler[..., None, None] * np.arange(64) / self.rate)
+        return (coarse * fine).reshape(*doppler.shape, -1)[..., : self.length]

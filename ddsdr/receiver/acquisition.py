@@ -136,8 +136,8 @@ def is_inverted(detector: Detector, samples: Array, outcome: Outcome) -> bool:
     waveform = pilot.samples(2 * pilot.coefficients.size / pilot.period)
     if abs(np.mean(waveform**2)) > 0.999 * pilot.power:
         return False
-    mirrored = detector.detect(samples.conj(), detector.settings.pfa * 1e-3)
-    return mirrored.detection is not None and mirrored.score > 1.5 * outcome.score
+    mirrored = detector.detect(samples.conj(), detector.settings.pfa * 1e-3, at_least=1.5 * outcome.score)
+    return mirrored.detection is not None
 
 
 def path_estimates(settings: Settings, detection: Detection, start: float) -> tuple[PathEstimate, ...]:

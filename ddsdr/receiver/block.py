@@ -76,6 +76,20 @@ class Block:
     def path_energy(self, fit: Fit, path: int) -> float:
         return float(self.window.energy(self.signals(fit)[:, path]).sum())
 
+    def is_tone(self, fit: Fit, path: int) -> bool:
+        """Whether a path's match comes from one spectral line, where the pilot would spread it over several."""
+        sampling = self.window.sampling
+        signal = self.signals(fit)[:, path]
+        pair = np.array([signal, signal + self.residual(fit)])
+        ramp = turn(-fit.points[0, path, 1] * sampling.times)
+        count = min(self.window.coefficients.size, math.floor(sampling.samples_per_period + 1e-9))
+        expected, seen = analyze(self.window.weigh(pair) * ramp, sampling.samples_per_period, count)
+        own, match = (np.abs(expected) ** 2).sum(axis=0), (expected.conj() * seen).real.sum(axis=0)
+        line = np.argmax(match)
+        surplus = (match[line] - own[line]) / own.sum()
+        deviation = math.sqrt(fit.noise[0] / (8 * max(self.path_energy(fit, path), 1e-300)))
+        return bool(match[line] > 0.9 * match.sum() and surplus > 0.2 + 4 * deviation)
+
     def comb_noise(self, fit: Fit, path: int) -> tuple[float, float]:
         """N0 as measured on the residual at one path's harmonics alone, and the dimensions behind it."""
         sampling, doppler = self.window.sampling, fit.points[0, path, 1]

@@ -54,7 +54,7 @@ class Detector:
         self.settings = settings
         self.window = settings.window(fit_dc=True, periods=coherent)
         self.grid = Grid(self.window, settings.doppler_span, segments)
-        self.threshold = Threshold(self.window, settings.doppler_span, segments)
+        self.threshold = Threshold(self.window, settings.doppler_span, segments, self.grid.twins())
         self.periods = coherent * segments
         self.starts = np.round(
             np.arange(segments) * coherent * self.window.sampling.samples_per_period
@@ -64,9 +64,10 @@ class Detector:
     def block(self, samples: Array) -> Block:
         return Block.cut(self.window, samples, self.starts)
 
-    def detect(self, samples: Array, pfa: float, paths: int = 1) -> Outcome:
+    def detect(self, samples: Array, pfa: float, paths: int = 1, at_least: float = 0.0) -> Outcome:
+        """`at_least` raises the threshold to that score."""
         block = self.block(samples)
-        level = self.threshold.level(pfa, block.freedom(1))
+        level = max(self.threshold.level(pfa, block.freedom(1)), at_least)
         weighed, noise = block.weighed(block.samples)
         _, points, powers = self.grid.peaks(weighed, block.offsets, _CANDIDATES)
         if not powers.size:
@@ -125,7 +126,9 @@ class Detector:
         )
         trials = block.refine(starts)
         pairs = np.triu_indices(len(known) + 1, 1)
-        trials = trials[self._apart(trials.points[:, pairs[0]], trials.points[:, pairs[1]]).all(axis=1)]
+        trials = trials[
+            np.flatnonzero(self._apart(trials.points[:, pairs[0]], trials.points[:, pairs[1]]).all(axis=1))
+        ]
         if not len(trials.points):
             return None
         more = trials[np.argsort(trials.residual)[:1]]
@@ -141,6 +144,8 @@ class Detector:
         Other codes, tones and coloured noise add up over periods as the pilot does. Further paths do too,
         so they are fitted away before giving up.
         """
+        if block.is_tone(fit, path):
+            return False
         for _ in range(_EXTRA_PATHS + 1):
             noise, freedom = block.comb_noise(fit, path)
             expected = float(fit.noise[0]) * (1 + 3 / math.sqrt(freedom))

@@ -417,9 +417,10 @@ def follow(
             if row > 0 or given_total < 0:
                 return row, NEEDS_ENERGY
             total = given_total
+        end = 0
         for m in range(periods):
-            end = length if m == periods - 1 else int((m + 1) * per_period + 0.5)
-            _project(window, int(m * per_period + 0.5), end, basis.terms, partial, sums, m)
+            begin, end = end, min(math.ceil((m + 1) * per_period + boundary - start), length)
+            _project(window, begin, length if m == periods - 1 else end, basis.terms, partial, sums, m)
         if periods > 1:
             _sum_over_bits(basis, sums, table, x, y, 2 * math.sqrt(state[LEVEL]) / state[USUAL_NOISE])
         x_precision = x_unit**2 / (motion[0, SPREAD] ** 2 + motion[0, P_VALUE])

@@ -98,6 +98,21 @@ class Grid:
         _, unique = np.unique(np.column_stack([problems, points]), axis=0, return_index=True)
         return problems[unique], points[unique], powers[unique]
 
+    def twins(self) -> Array:
+        """The heights of the pilot's strong sidelobes on this grid, relative to the main lobe."""
+        power = np.abs(self._harmonics) ** 2
+        concentrated = power.sum() ** 2 / (power**2).sum() < 0.1 * power.size
+        if self.delays.size * self.dopplers.size > _CHUNK_CELLS and not concentrated:
+            return np.empty(0)  # not worth a second search: leaving them out only raises the threshold
+        signal = self.window.signal(self.delays[self.delays.size // 3], 0.0)
+        weighed = self.window.weigh(signal) / np.sqrt(self.window.energy(signal))
+        heights = [
+            _local_maxima(first, power, 0.3)[3]
+            for first, power in self.chunks(weighed[None, None], np.zeros(1))
+        ]
+        ranked = np.sort(np.concatenate(heights))[:-1].astype(float)
+        return np.minimum(ranked[ranked > 0.3], 1.0)
+
     def _strongest(self, found: list[tuple[Array, ...]], count: int, most: int) -> tuple[Array, Array, Array]:
         problems, rows, cells, powers = (np.concatenate(values) for values in zip(*found, strict=True))
         order = np.lexsort((-powers, problems))
@@ -132,9 +147,9 @@ class Grid:
         return np.asarray(np.maximum(energy, 1e-4 * energy.mean()))
 
 
-def _local_maxima(first_row: int, power: Array) -> tuple[Array, ...]:
+def _local_maxima(first_row: int, power: Array, share: float = GRID_SHARE) -> tuple[Array, ...]:
     flat = power.reshape(len(power), -1)
-    high = np.flatnonzero(flat > GRID_SHARE * flat.max(axis=1, keepdims=True))
+    high = np.flatnonzero(flat > share * flat.max(axis=1, keepdims=True))
     problem, row, cell = np.unravel_index(high, power.shape)
     value = power[problem, row, cell]
     top = np.ones(value.size, bool)

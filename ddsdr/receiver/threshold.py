@@ -7,6 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
+from ddsdr.model.arrays import Array
 from ddsdr.model.bounds import without_gain
 from ddsdr.receiver.window import Window
 
@@ -20,7 +21,7 @@ class Threshold:
     Counting grid cells would be wrong both ways: they are correlated, and refinement climbs between them.
     """
 
-    def __init__(self, window: Window, max_doppler: float, segments: int) -> None:
+    def __init__(self, window: Window, max_doppler: float, segments: int, twins: Array | None = None) -> None:
         sampling = window.sampling
         timings = 8 if sampling.length <= 2**13 else 2
         curvature = []
@@ -33,11 +34,13 @@ class Threshold:
         self._edge = sampling.period * float(np.sqrt(np.abs(slopes[:, 0, 0])).mean())
         self._area = sampling.period * span * float(np.sqrt(np.abs(np.linalg.det(slopes))).mean())
         self._segments = segments
+        likeness = np.sqrt(np.empty(0) if twins is None else twins)
+        self._twin_distance = np.sqrt((1 - likeness) / (1 + likeness))
 
     def level(self, pfa: float, freedom: float) -> float:
         """The least explained energy over N0 that counts, when N0 comes from `freedom` complex dimensions."""
         low, high = float(self._segments), 1000.0 + 20 * self._segments
-        for _ in range(50):
+        for _ in range(24):
             middle = (low + high) / 2
             low, high = (middle, high) if self._peaks_above(middle) > _MARGIN * pfa else (low, middle)
         # The same tail probability under the F distribution, since N0 is estimated.
@@ -51,4 +54,7 @@ class Threshold:
         density = math.exp((count - 1) * math.log(level) - level - math.lgamma(count))
         along = self._edge * math.sqrt(level / math.pi)
         across = self._area * (2 * level - 2 * count + 1) / (2 * math.pi)
-        return float(special.gammaincc(count, level)) + density * (along + across)
+        # Where the pilot has strong sidelobes, one false alarm shows as a clump of peaks.
+        margin = max(level - count + 1, 1.0) ** 2 / level
+        clump = 1 + float(special.erfc(math.sqrt(margin) * self._twin_distance).sum())
+        return float(special.gammaincc(count, level)) + density * (along + across) / clump
