@@ -67,6 +67,10 @@ def monte_carlo(
         `delay_stated_s` (the estimator's own claim), `delay_bound_s`, `delay_known_gain_bound_s`; the same
         for `doppler_..._hz`; and the fraction `wrong_peaks`, with `wrong_peaks_low` and `wrong_peaks_high`.
     """
+    if not isinstance(pilot, Pilot):
+        raise InputError(
+            f"monte_carlo takes a Pilot, not {type(pilot).__name__}; see read_pilot, design_pilot"
+        )
     levels = _checked_levels(snr_db)
     draws, seed = require_count("draws", draws, LEAST_DRAWS), require_count("seed", seed, 0)
     if draws > MOST_DRAWS:

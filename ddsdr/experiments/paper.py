@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import csv
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib import resources
+from itertools import pairwise
 
 import numpy as np
 
@@ -31,9 +33,9 @@ OPTIMIZED_CHI_DB = (4.5491, 3.3127)  # the point marked x* in Fig. 2
 # The paper does not give its code. This one has the information of its Figs. 3 and 4 to 0.004 dB.
 RECTANGULAR_SEED = 151
 
-# Decades of w/(1 − w) from the balance: close together where the fronts bend, and far out for their ends.
-_TAIL = np.array([1.25, 1.5, 2, 3, 5])
-_DECADES = np.concatenate([-_TAIL[::-1], np.linspace(-1.05, 1.05, 29), _TAIL])
+_FIRST_DECADES = np.array([-1.5, -0.5, 0.5, 1.5])  # of w/(1 − w), from the balance
+_SAG_DB = 0.02  # halving a chord that sags this much leaves a quarter of it
+_LEAST_WEIGHT_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -89,30 +91,45 @@ class ErrorCurve:
 
 
 def compute_fronts(
-    curves: tuple[Curve, ...] = CURVES,
     *,
     workers: int = 1,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> list[Front]:
     """Figs. 1 and 2."""
-    weights = [weights_around_balance(curve.scenario, _DECADES) for curve in curves]
-    scenarios = [
-        replace(curve.scenario, delay_weight=weight)
-        for curve, some in zip(curves, weights, strict=True)
-        for weight in some
-    ]
-    gains = []
-    with progress_bar(len(scenarios), "design", progress) as bar:
-        for gain in run_jobs(known_gain_chi_db, scenarios, workers=workers, scheduler=scheduler):
-            gains.append(gain)
+    fronts = []
+    with progress_bar(len(CURVES), "front", progress) as bar:
+        for front in run_jobs(trace_front, CURVES, workers=workers, scheduler=scheduler):
+            fronts.append(front)
             bar.update()
+    return fronts
+
+
+def trace_front(curve: Curve) -> Front:
+    """Design from w = 0 to 1, halving each step until the line follows the curve closely."""
+
+    @cache
+    def gains(weight: float) -> tuple[float, float]:
+        return known_gain_chi_db(replace(curve.scenario, delay_weight=weight))
+
+    weights = [0.0, *weights_around_balance(curve.scenario, _FIRST_DECADES).tolist(), 1.0]
+    steps = list(pairwise(weights))
+    while steps:
+        low, high = steps.pop()
+        middle = (low + high) / 2
+        weights.append(middle)
+        chord = np.array([gains(low), gains(high)])
+        # A midpoint that lands near one end lies close to the chord however much the rest sags.
+        share = np.linalg.norm(gains(middle) - chord[0]) / max(np.linalg.norm(chord[1] - chord[0]), 1e-9)
+        sag = distances_to_curve(np.array([gains(middle)]), chord)[0] / max(4 * share * (1 - share), 0.01)
+        if sag > _SAG_DB and high - low > _LEAST_WEIGHT_STEP:
+            steps += [(low, middle), (middle, high)]
+    weights.sort()
+
     points = _read_points("paper_pareto.csv")
-    pairs = np.column_stack([points["chi_delay_db"], points["chi_doppler_db"]]).astype(float)
-    return [
-        Front(curve, some, ours, pairs[points["curve"] == curve.paper_name])
-        for curve, some, ours in zip(curves, weights, np.reshape(gains, (len(curves), -1, 2)), strict=True)
-    ]
+    paper = np.column_stack([points["chi_delay_db"], points["chi_doppler_db"]]).astype(float)
+    ours = np.array([gains(weight) for weight in weights])
+    return Front(curve, np.array(weights), ours, paper[points["curve"] == curve.paper_name])
 
 
 def compute_errors(

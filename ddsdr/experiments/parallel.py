@@ -24,7 +24,7 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 MAX_WORKERS = 61 if os.name == "nt" else 1024
-CLUSTER_WAIT_SECONDS = 10.0
+CONNECT_SECONDS, WORKER_WAIT_SECONDS = 10.0, 30.0
 _JOBS_AHEAD_PER_WORKER = 4
 
 # Warning filters and BLAS thread counts belong to a process, so a Dask worker's threads take turns.
@@ -130,7 +130,7 @@ def _on_cluster(function: Callable[[Job], Outcome], jobs: Iterable[Job], address
     except ImportError:
         raise InputError("a scheduler needs Dask; install it with: pip install 'dask[distributed]'") from None
     try:
-        client = distributed.Client(address, timeout=CLUSTER_WAIT_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"cannot reach a Dask scheduler at {address} ({error}); give the address that "
@@ -159,7 +159,7 @@ def _ready_workers(client: Any, address: str) -> int:
         return ddsdr.__version__
 
     try:
-        client.wait_for_workers(1, timeout=CLUSTER_WAIT_SECONDS)
+        client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
     except Exception as error:  # its type differs between versions of Dask and of Python
         raise InputError(f"the cluster at {address} has no workers; run: dask worker {address}") from error
     versions = client.run(installed_version)

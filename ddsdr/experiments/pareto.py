@@ -61,6 +61,8 @@ def pareto_front(
         `doppler_bound_hz`, `delay_known_gain_bound_s`, `doppler_known_gain_bound_hz`; `papr_db` and
         `sidelobe_db`.
     """
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"pareto_front takes a Scenario, not {type(scenario).__name__}; see load_scenario")
     if weights is None:
         points = require_count("points", points)
         if points > MOST_POINTS:
@@ -71,7 +73,7 @@ def pareto_front(
         weights = weights_around_balance(
             scenario, _ODDS_DECADES * (evenly + evenly**3) / 2
         )  # it bends midway
-    scenarios = [replace(scenario, delay_weight=weight) for weight in weights]
+    scenarios = [replace(scenario, delay_weight=weight) for weight in np.asarray(weights, object).ravel()]
     if not scenarios:
         raise InputError("weights is empty; give at least one, between 0 and 1")
     rows, refusals = [], []
