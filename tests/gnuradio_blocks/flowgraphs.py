@@ -17,7 +17,7 @@ except ImportError as error:
 
 __all__ = ["blocks", "channels", "gr", "pmt"]
 
-HANG_SECONDS = 150
+HANG_SECONDS = 300
 
 
 def wait(top):

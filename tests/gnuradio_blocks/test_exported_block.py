@@ -1,5 +1,4 @@
 import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +7,7 @@ from flowgraphs import series
 
 from ddsdr.io.pilots import write_pilot
 from flowgraph_blocks.export import block_source
+from flowgraph_blocks.pythons import companion_python
 
 AWKWARD_NAME = '"""\'\nraise SystemExit(7)\n# coding: rot13 $name ${1} \\ µ\u2028'
 
@@ -29,7 +29,7 @@ numpy.savez("played", samples=sink.data(), tags=[tag.offset for tag in sink.tags
 def test_runs_without_ddsdr_and_keeps_text_as_text(cli, pilot):
     write_pilot("pilot", replace(pilot, name=AWKWARD_NAME))
     assert cli("gnuradio", "export", "pilot", "-o", "block").out == "Wrote block.py\n"
-    subprocess.run([sys.executable, "-I", "-c", PLAY], check=True, timeout=300)
+    subprocess.run([companion_python(), "-I", "-c", PLAY], check=True, timeout=300)
     played = np.load("played.npz")
     checked = np.arange(0, 150_000, 41)
     np.testing.assert_allclose(played["samples"][checked], 0.5 * series(pilot, checked / 12.34e6), atol=1e-6)
