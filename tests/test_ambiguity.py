@@ -24,10 +24,10 @@ def random_pilot(seed=0):
 
 
 def by_definition(pilot, sampling, lags, dopplers, true_delay, weigh=lambda rows: rows):
-    truth = sampling.signal(pilot.coefficients, true_delay, 0.0)
-    tried = sampling.signal(pilot.coefficients, true_delay + lags[None], dopplers[:, None])
-    energies = (tried.conj() * weigh(tried)).sum(axis=-1).real * np.vdot(truth, weigh(truth)).real
-    return abs(tried.conj() @ weigh(truth)) ** 2 / energies
+    truths = sampling.signal(pilot.coefficients, true_delay, -dopplers)
+    tried = sampling.signal(pilot.coefficients, true_delay + lags, 0.0)
+    energies = ((rows.conj() * weigh(rows)).sum(axis=-1).real for rows in (truths, tried))
+    return abs(weigh(truths) @ tried.conj().T) ** 2 / np.outer(*energies)
 
 
 @pytest.mark.parametrize(("rate", "periods"), [(10e6, 1), (5e6, 1), (5e6, 3), (10e6 / 3, 2), (13.1e6, 1)])
@@ -41,19 +41,24 @@ def test_ambiguity_is_the_normalized_correlation_of_two_windows(rate, periods, u
 
 
 @pytest.mark.parametrize(("rate", "receive_filter"), [(10e6 / 1.5, None), (5e6, Butterworth(4, 8e6))])
-def test_coloured_noise_is_whitened_as_the_likelihood_would(rate, receive_filter):
-    pilot, sampling = random_pilot(), Sampling(PERIOD, BANDWIDTH, rate, 3, receive_filter)
-    lags, dopplers = np.linspace(-2e-6, 2e-6, 301), np.array([0.0, 9e3])
+@pytest.mark.parametrize(("periods", "tolerance"), [(1, 1e-9), (3, 1e-9), (400, 2e-3)])
+def test_coloured_noise_is_weighed_as_in_the_likelihood(rate, receive_filter, periods, tolerance):
+    pilot, sampling = random_pilot(), Sampling(PERIOD, BANDWIDTH, rate, periods, receive_filter)
+    lags, dopplers = np.linspace(-2e-6, 2e-6, 101), np.array([0.0, 9e3 / periods])
     exact = by_definition(pilot, sampling, lags, dopplers, 21e-9, sampling.weights)
-    np.testing.assert_allclose(ambiguity(pilot, sampling, lags, dopplers, 21e-9), exact, atol=0.01)
+    np.testing.assert_allclose(ambiguity(pilot, sampling, lags, dopplers, 21e-9), exact, atol=tolerance)
 
 
-@pytest.mark.parametrize(("rate", "periods", "seed"), [(5e6, 1, 1), (10e6, 2, 2), (10e6 / 3, 1, 3)])
+@pytest.mark.parametrize(
+    ("rate", "periods", "seed"), [(5e6, 1, 1), (10e6, 2, 2), (10e6 / 3, 1, 3), (6.7e6, 1, 4)]
+)
 def test_worst_sidelobe_matches_a_brute_force_search(rate, periods, seed):
     pilot, sampling = random_pilot(seed), Sampling(PERIOD, BANDWIDTH, rate, periods)
     lags, dopplers = np.linspace(1e-7, PERIOD - 1e-7, 1200), np.linspace(-24e3, 24e3, 9)
     timings = np.linspace(-0.5, 0.5, 37) / rate
-    brute = max(by_definition(pilot, sampling, lags, dopplers, timing).max() for timing in timings)
+    brute = max(
+        by_definition(pilot, sampling, lags, dopplers, timing, sampling.weights).max() for timing in timings
+    )
     assert worst_sidelobe_db(pilot, sampling, Prior(None, 8e3)) == pytest.approx(
         10 * np.log10(brute), abs=0.03
     )

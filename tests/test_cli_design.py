@@ -41,9 +41,9 @@ def test_the_same_scenario_gives_the_same_file(cli):
 
 def test_a_carrier_adds_range_and_speed(cli):
     result = cli("design", scenario_file("carrier: 2.4 GHz"))
-    row = re.search(r"expect this\) +(\S+) ps +(\S+) kHz +(\S+) mm +(\S+) m/s", result.out)
+    row = re.search(r"expect this\) +(\S+) ns +(\S+) kHz +(\S+) mm +(\S+) m/s", result.out)
     delay, doppler, distance, speed = map(float, row.groups())
-    assert distance * 1e-3 == pytest.approx(delay * 1e-12 * SPEED_OF_LIGHT, rel=0.01)
+    assert distance * 1e-3 == pytest.approx(delay * 1e-9 * SPEED_OF_LIGHT, rel=0.01)
     assert speed == pytest.approx(doppler * 1e3 * SPEED_OF_LIGHT / 2.4e9, rel=0.01)
     assert "χ" not in result.out
     assert "Nothing was written" in result.out

@@ -92,23 +92,26 @@ class _Search:
         penalties = self._penalties(fine=True)
         for penalty in penalties.values():
             penalty.stiffness = _POLISH_STIFFNESS
-        closest: tuple[float, dict[str, float]] = (np.inf, {})
+        margin = min(MARGIN_DB, self.limits.get(PAPR, np.inf) / 10)
+        closest: tuple[float, dict[str, float], Array] = (np.inf, {}, coefficients)
         for done in range(_POLISH_ROUNDS):
             _, coefficients = self.descend(coefficients, list(penalties.values()), _ROUND_STEPS)
             reached = self._measure(coefficients)
             excess = max(reached[key] - limit for key, limit in self.limits.items())
-            if excess <= -MARGIN_DB:
+            if excess <= -margin:
                 return coefficients
             hopeless = done >= 4 and excess > max(0.5, 0.95 * closest[0])
             if excess < closest[0]:
-                closest = excess, reached
+                closest = excess, reached, coefficients
             if hopeless:
                 break
             for key, penalty in penalties.items():
                 missed_by_grid = max(0, reached[key] - penalty.update(coefficients))
-                penalty.limit_db = self.limits[key] - missed_by_grid - MARGIN_DB * (2 + done / 2)
+                penalty.limit_db = self.limits[key] - missed_by_grid - margin * (2 + done / 2)
                 penalty.stiffness *= 2
-        raise InputError(self._failure(closest[1], coefficients))
+        if closest[0] > 0:
+            raise InputError(self._failure(*closest[1:]))
+        return closest[2]
 
     def descend(self, start: Array, penalties: Sequence[Penalty], steps: int) -> tuple[float, Array]:
         """L-BFGS on the log of the bound plus the penalties, over the usable harmonics."""

@@ -1,7 +1,8 @@
 """The ambiguity function as sampled: how alike two hypotheses look once aliasing has acted.
 
-It is |aᴴb|²/(‖a‖²·‖b‖²) for two windows a and b of the received pilot. Where the sampled noise is not
-white, the stream is whitened before the window is cut, which keeps every cost at N log N.
+It is |aᴴWb|²/(aᴴWa·bᴴWb) for two windows a and b of the received pilot, with W = Rη⁻¹ as in the
+likelihood. For long windows in coloured noise the stream is whitened instead, before the window is cut.
+That differs only at the window's ends, and keeps the cost at N log N.
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ _BATCH_VALUES = 2**17
 _FINE_CELLS = 2**22
 _MOST_CELLS = 2**30
 _ZOOMED_CUTS = 6
+_WEIGHED_VALUES = 2**18
 
 
 def ambiguity(
@@ -43,7 +45,7 @@ def ambiguity(
     lags, shifts = (np.asarray(axis, dtype=float).ravel() for axis in (delays, dopplers))
     if not (lags.size and shifts.size and np.isfinite(lags).all() and np.isfinite(shifts).all()):
         raise InputError("delays and dopplers must each hold one or more finite numbers")
-    return _Surface(pilot, sampling).power(require_finite("true_delay", true_delay), lags, shifts)
+    return _surface(pilot, sampling).power(require_finite("true_delay", true_delay), lags, shifts)
 
 
 def worst_sidelobe_db(pilot: Pilot, sampling: Sampling, prior: Prior) -> float:
@@ -52,7 +54,7 @@ def worst_sidelobe_db(pilot: Pilot, sampling: Sampling, prior: Prior) -> float:
     The main lobe spans ±1/T0 in Doppler and ±1/B in delay, or out to its first null if that is further.
     The delay prior plays no part: a blind search does not have it.
     """
-    surface = _Surface(pilot, sampling)
+    surface = _surface(pilot, sampling)
     density = 32
     while density > 4 and surface.cells(prior, density) > _FINE_CELLS:
         density //= 2
@@ -119,6 +121,12 @@ def _around(grid: Array, index: int) -> Array:
     return np.unique(np.clip(centre + step * np.linspace(-0.5, 0.5, 5), grid[0], grid[-1]))
 
 
+def _surface(pilot: Pilot, sampling: Sampling) -> _Surface:
+    if pilot.coefficients.size * sampling.length <= _WEIGHED_VALUES and not sampling.weights.white:
+        return _WeighedSurface(pilot, sampling)
+    return _Surface(pilot, sampling)
+
+
 class _Surface:
     """Correlation and energy as Fourier series in the delay, so that one FFT gives a whole cut."""
 
@@ -132,9 +140,13 @@ class _Surface:
         self.received = padded / np.linalg.norm(padded)
         self.frequencies = harmonic_numbers(padded.size) / sampling.period
         self.size = fft.next_fast_len(padded.size * (16 if padded.size <= 4096 else 8))
+
+    @cached_property
+    def energy(self) -> Array:
+        """The Fourier series of a window's energy against its delay."""
         envelope = np.abs(synthesize(self.received.conj(), self.size, self.size)) ** 2
-        terms = 2 * padded.size - 1
-        self.energy = analyze(envelope, self.size, terms) / self.size * window_kernel(self.part, padded.size)
+        kernel = window_kernel(self.part, self.received.size)
+        return np.asarray(analyze(envelope, self.size, kernel.size) / self.size * kernel)
 
     @cached_property
     def main_lobe(self) -> float:
@@ -149,8 +161,8 @@ class _Surface:
         return timing_grid(self.sampling, density).size * dopplers * (self.size + self.part.length)
 
     def power(self, true_delay: float, lags: Array, dopplers: Array) -> Array:
-        energy, true_energy = self._energy_series(true_delay)
-        scale = self._floored(self._evaluate(energy, lags).real) * true_energy
+        energy = self._energy_series(true_delay)
+        scale = self._floored(self._evaluate(energy, lags).real)
         cuts = [
             np.abs(self._evaluate(self._correlation_series(true_delay, part), lags)) ** 2 / scale
             for part in self._batches(dopplers, lags.size)
@@ -159,10 +171,10 @@ class _Surface:
 
     def worst(self, true_delay: float, dopplers: Array) -> Array:
         """The highest sidelobe of each Doppler cut."""
-        energy, true_energy = self._energy_series(true_delay)
-        scale = self._floored(synthesize(energy, self.size, self.size).real) * true_energy
+        energy = self._energy_series(true_delay)
+        scale = self._floored(synthesize(energy, self.size, self.size).real)
         edges = np.array([-self.main_lobe, self.main_lobe])
-        edge_scale = self._floored(self._evaluate(energy, edges).real) * true_energy
+        edge_scale = self._floored(self._evaluate(energy, edges).real)
         lags = fft.fftfreq(self.size) * self.sampling.period
         worst = []
         for part in self._batches(dopplers, self.size):
@@ -176,14 +188,15 @@ class _Surface:
             worst.append(highest)
         return np.concatenate(worst)
 
-    def _energy_series(self, true_delay: float) -> tuple[Array, float]:
-        series = self.energy * turn(harmonic_numbers(self.energy.size) * (true_delay / self.sampling.period))
-        return series, float(self._floored(series.sum().real))
+    def _energy_series(self, true_delay: float) -> Array:
+        return self.energy * turn(harmonic_numbers(self.energy.size) * (true_delay / self.sampling.period))
 
     def _correlation_series(self, true_delay: float, dopplers: Array) -> Array:
+        """Against the lag, a row for each Doppler offset, with the true window at unit energy."""
         sampling = self.sampling
         delayed = self.received * turn(-true_delay * self.frequencies)
         window = synthesize(delayed, sampling.samples_per_period, self.part.length)
+        window = window / np.sqrt(self._floored(np.vdot(window, window).real))
         shifted = window * doppler_ramps(sampling, dopplers)
         return np.asarray(analyze(shifted, sampling.samples_per_period, delayed.size) * delayed.conj())
 
@@ -203,6 +216,32 @@ class _Surface:
     def _floored(self, energy: Array) -> Array:
         """A short pulse can fall between the samples, where only rounding is left of its energy."""
         return np.asarray(np.maximum(energy, 1e-10 * self.part.length))
+
+
+class _WeighedSurface(_Surface):
+    """With the window's own W. The truth takes the Doppler shift, so that one energy series serves."""
+
+    def __init__(self, pilot: Pilot, sampling: Sampling) -> None:
+        super().__init__(pilot, sampling)
+        self.part = sampling
+        self.sent = pilot.coefficients * np.sqrt(sampling.weights.variance / pilot.power)
+        self.sent_frequencies = pilot.frequencies
+
+    @cached_property
+    def energy(self) -> Array:
+        terms = 2 * self.sent.size - 1
+        windows = self.sampling.signal(self.sent, np.arange(terms) * (self.sampling.period / terms), 0.0)
+        return analyze((windows.conj() * self.sampling.weights(windows)).sum(axis=-1), terms, terms) / terms
+
+    def _correlation_series(self, true_delay: float, dopplers: Array) -> Array:
+        sampling = self.sampling
+        windows = sampling.signal(self.sent, true_delay, -dopplers)
+        weighed = sampling.weights(windows)
+        weighed /= np.sqrt(self._floored((windows.conj() * weighed).sum(axis=-1, keepdims=True).real))
+        tried = (
+            self.sent * sampling.response(self.sent_frequencies) * turn(-true_delay * self.sent_frequencies)
+        )
+        return np.asarray(analyze(weighed, sampling.samples_per_period, tried.size) * tried.conj())
 
 
 def _peaks(cuts: Array) -> tuple[Array, Array, Array, Array]:
