@@ -96,6 +96,13 @@ def test_estimate_writes_csv_and_reports_drift(measure):
     assert "delay drift  12." in done.err and "undersampled" not in done.err
 
 
+def test_the_summary_says_when_a_file_was_already_undersampled(measure):
+    write_recording("aliased", samples(sample_rate=RATE / 2), RATE / 2)
+    done = measure("estimate", "aliased")
+    assert "taken as already undersampled" in done.err
+    assert_near(table(done.out), DELAY, DOPPLER)
+
+
 def test_aligned_gives_one_signed_row_a_period(measure):
     done = measure("estimate", capture(delay=-4.3e-9), "--aligned", "--quiet")
     assert (done.status, done.err) == (0, "")
@@ -133,7 +140,7 @@ def test_summary_says_where_lock_was_lost(measure):
     (outage,) = json.loads(Path("summary.json").read_text())["outages"]
     assert outage["start_s"] == pytest.approx(4e-3, abs=2 * PERIOD)
     assert 5e-3 - 2 * PERIOD < outage["end_s"] < 6e-3
-    assert "lock lost    0.004" in done.err
+    assert f"lock lost    {outage['start_s']:.6f} s to" in done.err
 
 
 def test_a_segment_boundary_counts_lost_time_and_retunes(measure):
@@ -215,7 +222,7 @@ def test_real_samples_without_an_offset_get_a_warning(measure):
 
 
 def test_plots_take_any_file_name(measure):
-    name = capture(r"$\notmath$", clock_ppm=20)
+    name = capture("$x^^2$", clock_ppm=20)
     for command in ("acquire", "estimate"):
         assert measure(command, name, "--plot", "picture.png").status == 0
         assert imread("picture.png")[..., :3].std() > 0.1
@@ -290,8 +297,8 @@ def test_a_late_nan_keeps_the_rows_before_it(measure):
     assert_near(rows, DELAY)
 
 
-@pytest.mark.parametrize("name", ["out.npy", "out.csv"])
-def test_ctrl_c_keeps_the_rows_so_far(measure, monkeypatch, name):
+@pytest.fixture
+def ctrl_c_after_120_periods(monkeypatch):
     chunks, push = Recording.chunks, Receiver.push
     pushed = []
 
@@ -301,18 +308,32 @@ def test_ctrl_c_keeps_the_rows_so_far(measure, monkeypatch, name):
             signal.raise_signal(signal.SIGINT)
         return push(receiver, block)
 
-    capture()
     monkeypatch.setattr(Recording, "chunks", lambda recording: chunks(recording, 40 * SAMPLES))
     monkeypatch.setattr(Receiver, "push", push_and_interrupt)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
-    try:
-        done = measure("estimate", "capture", "-o", name)
-    finally:
-        signal.signal(signal.SIGINT, before)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_after_120_periods")
+@pytest.mark.parametrize("name", ["out.npy", "out.csv"])
+def test_ctrl_c_keeps_the_rows_so_far(measure, name):
+    done = measure("estimate", capture(), "-o", name)
     assert done.status == 130 and "where the run stopped" in done.err
     rows = np.load(name) if name.endswith("npy") else table(Path(name).read_text())
     assert 118 <= len(rows) <= 120
     assert_near(rows, DELAY)
+
+
+@pytest.mark.usefixtures("ctrl_c_after_120_periods")
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ctrl_c_ends_a_batch_cleanly(measure, monkeypatch, workers):
+    # The jobs run here, so that the key is pressed at a known sample.
+    monkeypatch.setattr("ddsdr.experiments.parallel.run_jobs", lambda work, jobs, **_: map(work, jobs))
+    done = measure("estimate", capture("a"), capture("b"), "-o", "out", "--workers", workers)
+    assert done.status == 130
+    assert list(Path("out").iterdir()) == [Path("out/a.csv")]
+    assert 118 <= len(table(Path("out/a.csv").read_text())) <= 120
 
 
 def test_samples_can_be_piped_in(measure):

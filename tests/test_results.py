@@ -1,5 +1,6 @@
 """The result writers, read back by the standard library, NumPy and the sigmf package."""
 
+import contextlib
 import csv
 import io
 import json
@@ -61,6 +62,12 @@ def test_npy_is_exact(rows, tmp_path, count):
     read = np.load(write(tmp_path / "a.npy", rows[:count]))
     assert read.dtype == rows.dtype
     assert read.tobytes() == rows[:count].tobytes()
+
+
+def test_standard_output_may_take_only_text(rows, tmp_path):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        write(None, rows[:20])
+    assert printed.getvalue() == write(tmp_path / "a.csv", rows[:20]).read_text()
 
 
 def test_a_failure_leaves_the_older_file(rows, tmp_path):

@@ -18,7 +18,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print one line of JSON for each capture")
     parser.add_argument(
-        "--periods", type=count, metavar="N", help="periods to search in all: more find a weaker pilot"
+        "--periods",
+        type=count,
+        metavar="N",
+        help="periods to search in all: more find a weaker pilot (default: up to 64, and 10 ms)",
     )
     parser.add_argument(
         "--plot",

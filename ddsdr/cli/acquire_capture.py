@@ -26,14 +26,14 @@ _ROW_ONLY = ("time_s", "locked", "path", "sample")
 
 def acquire_capture(job: Job) -> Outcome:
     args = job.args
-    with recording_from(args, job.capture) as recording:
+    with recording_from(args, job.path) as recording:
         warn_if_real(args, recording)
         reporter = Reporter(args, job.pilot, job.calibration, recording.sample_rate, recording.carrier)
         found = _search(job, recording, keep_map="plot" in job.outputs)
-    rows, failure = _as_rows(found), None
+    rows, failure = _as_rows(found), _failure(found)
 
     if args.reference_channel is not None:
-        with recording_from(args, job.capture, args.reference_channel) as other:
+        with recording_from(args, job.path, args.reference_channel) as other:
             reference = _search(job, other, keep_map=False)
         against = ChannelReference(job.pilot.period, found.sampling.duration, rows)
         rows = against.push(rows, _as_rows(reference), last=True)[1]
@@ -64,7 +64,7 @@ def acquire_capture(job: Job) -> Outcome:
         from ddsdr.plot.search import search_figure
 
         figure = search_figure(found, title=Path(job.capture).name)
-        save_picture(figure, job.outputs["plot"], (*job.inputs, *recording.paths))
+        save_picture(figure, job.outputs["plot"], recording.paths)
     return Outcome(DONE if paths else NOT_FOUND, without_nan(result))
 
 
@@ -87,6 +87,14 @@ def _search(job: Job, recording: Recording, keep_map: bool) -> Acquisition:
         keep_map=keep_map,
         **receiver_options(job.args),
     )
+
+
+def _failure(found: Acquisition) -> str | None:
+    if found.detected:
+        return None
+    if found.inverted:
+        return "the pilot matches only the mirrored spectrum; switch --invert-spectrum"
+    return "try more --periods or a wider --max-doppler; check the sample rate and --frequency-offset"
 
 
 def _as_rows(found: Acquisition) -> Array:

@@ -5,15 +5,17 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ddsdr.cli import BAD_INPUT, DONE, INTERRUPTED
+from ddsdr.cli.interrupts import interrupt_deferred
 from ddsdr.cli.options import input_paths
 from ddsdr.cli.parallel_options import add_parallel_options
 from ddsdr.errors import DdsdrWarning, InputError
@@ -29,13 +31,17 @@ _PAIR_SUFFIXES = (".sigmf-meta", ".sigmf-data")
 class Job:
     """One capture, and all that a worker needs to process it."""
 
-    capture: str
+    capture: str  # as the user named it
+    path: str  # as a worker finds it
     args: argparse.Namespace
     pilot: Pilot
     calibration: Calibration | None
-    outputs: dict[str, Path]  # by the name of the flag
-    inputs: tuple[Path, ...]  # no output may replace these
+    outputs: dict[str, Path]  # by the name of the flag; none of them is an input that the flags name
     progress: bool
+    stop_file: Path | None = None
+
+    def stop_asked(self) -> bool:
+        return self.stop_file is not None and self.stop_file.exists()
 
 
 @dataclass
@@ -81,6 +87,7 @@ def plan_jobs(
                 "leave its extension off, or end it in /"
             )
 
+    progress = not getattr(args, "quiet", False) and (alone or args.workers == 1) and not args.scheduler
     jobs = []
     for capture, name in zip(captures, _names(captures), strict=True):
         outputs = {
@@ -93,11 +100,11 @@ def plan_jobs(
             refuse_overwrite(path, inputs)
         if "plot" in outputs:
             check_picture_path(outputs["plot"])
+        source = capture
         if args.scheduler:  # its workers have a working folder of their own
-            capture = os.path.abspath(capture)
+            source = os.path.abspath(capture)
             outputs = {flag: path.absolute() for flag, path in outputs.items()}
-        shown = not getattr(args, "quiet", False) and (alone or args.workers == 1) and not args.scheduler
-        jobs.append(Job(capture, args, pilot, calibration, outputs, tuple(inputs), shown))
+        jobs.append(Job(capture, source, args, pilot, calibration, outputs, progress))
     for flag, target in targets.items():
         if flag in folders:
             Path(target).mkdir(parents=True, exist_ok=True)
@@ -124,28 +131,48 @@ def run_captures(
             raise KeyboardInterrupt
         return outcome.status
 
+    workers = min(args.workers, len(jobs))
+    if workers == 1:
+        return _run_several(work, jobs, show, workers)
+    # Worker processes ignore Ctrl-C. A file tells them to stop, so that each can keep its rows so far.
+    with tempfile.TemporaryDirectory(prefix="ddsdr-") as folder:
+        stop_file = Path(folder, "stop")
+        with interrupt_deferred(stop_file.touch):
+            return _run_several(work, [replace(job, stop_file=stop_file) for job in jobs], show, workers)
+
+
+def _run_several(
+    work: Callable[[Job], Outcome],
+    jobs: Sequence[Job],
+    show: Callable[[Job, Outcome, bool], None],
+    workers: int,
+) -> int:
     from ddsdr.experiments.parallel import run_jobs
 
     status = DONE
-    workers = min(args.workers, len(jobs))
-    outcomes = run_jobs(partial(_guarded, work), jobs, workers=workers, scheduler=args.scheduler)
+    outcomes = run_jobs(partial(_guarded, work), jobs, workers=workers, scheduler=jobs[0].args.scheduler)
     for outcome, job in zip(outcomes, jobs, strict=True):
         for message in outcome.warnings:
             print(f"ddsdr: warning: {job.capture}: {message}", file=sys.stderr)
-        show(job, outcome, len(jobs) > 1)
+        if outcome.result or outcome.error:
+            show(job, outcome, len(jobs) > 1)
         if outcome.error:
             print(f"ddsdr: error: {job.capture}: {outcome.error}", file=sys.stderr)
-        if outcome.status == INTERRUPTED:
+        if outcome.status == INTERRUPTED and not job.stop_asked():
             raise KeyboardInterrupt
         status = max(status, outcome.status)
     return status
 
 
 def _guarded(work: Callable[[Job], Outcome], job: Job) -> Outcome:
+    if job.stop_asked():
+        return Outcome(INTERRUPTED)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DdsdrWarning)
         try:
             outcome = work(job)
+        except KeyboardInterrupt:
+            outcome = Outcome(INTERRUPTED)
         except (InputError, OSError) as error:
             outcome = Outcome(BAD_INPUT, error=str(error))
         except Exception as error:  # whatever this file set off, the other files are still worth doing

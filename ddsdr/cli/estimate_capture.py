@@ -25,10 +25,10 @@ from ddsdr.receiver.summary import Summary
 def estimate_capture(job: Job) -> Outcome:
     args, output = job.args, job.outputs.get("output")
     with Stream(
-        args, job.capture, job.pilot, aligned=args.aligned, reference_channel=args.reference_channel
+        args, job.path, job.pilot, aligned=args.aligned, reference_channel=args.reference_channel
     ) as stream:
         recording, sampling = stream.recording, stream.receiver.sampling
-        inputs = (*job.inputs, *recording.paths)
+        inputs = recording.paths  # more than its name tells, for a collection or a named dataset
         for path in job.outputs.values():
             refuse_overwrite(path, inputs)
         reporter = Reporter(args, job.pilot, job.calibration, recording.sample_rate, recording.carrier)
@@ -54,7 +54,7 @@ def estimate_capture(job: Job) -> Outcome:
             metadata=describe_dataset(recording, output) if output and args.format == "sigmf" else None,
             window_samples=round(sampling.duration * recording.sample_rate),
         ) as writer:
-            stopped_by = stream.run(on_rows, on_boundary, progress=job.progress)
+            stopped_by = stream.run(on_rows, on_boundary, progress=job.progress, stop=job.stop_asked)
             weak_but_valid = args.aligned and writer.count and stream.any_signal
             if stopped_by is not None and not (summary.locked or weak_but_valid):
                 raise stopped_by  # nothing worth keeping, so an older file of that name stays
@@ -92,6 +92,7 @@ def _result(job: Job, stream: Stream, reporter: Reporter, summary: Summary) -> d
             **receiver_facts(
                 stream.recording.sample_rate, stream.receiver.sampling, stream.receiver.undersampled, reporter
             ),
+            "coherent_periods": stream.receiver.sampling.periods,
             "windows": summary.windows,
             "locked_windows": summary.locked,
             "outage_count": summary.outage_count,

@@ -58,7 +58,12 @@ def add_receiver_options(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help="the prior's standard deviation of Doppler (default: the pilot's)",
     )
-    add("--max-doppler", type=hertz, metavar="F", help="search Doppler from -F to +F")
+    add(
+        "--max-doppler",
+        type=hertz,
+        metavar="F",
+        help="search Doppler from -F to +F (default: from the pilot's prior and period)",
+    )
     add(
         "--coherent-periods",
         type=count,

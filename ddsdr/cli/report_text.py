@@ -22,7 +22,6 @@ def receiver_facts(
         "sample_rate_hz": sample_rate,
         "bandwidth_hz": sampling.bandwidth,
         "receiver_rate_hz": sampling.rate,
-        "coherent_periods": sampling.periods,
         "undersampled": bool(undersampled),
         "carrier_hz": reporter.carrier,
         "relative_to": reporter.reference,
@@ -72,8 +71,9 @@ def receiver_lines(result: dict[str, Any]) -> list[tuple[str, str]]:
         format_quantity(result[name], "Hz", 5)
         for name in ("sample_rate_hz", "bandwidth_hz", "receiver_rate_hz")
     )
-    periods = _counted(result["coherent_periods"], "period")
-    lines = [("receiver", f"bandwidth {bandwidth}, rate {rate}, {periods} in a window")]
+    periods = result.get("coherent_periods")
+    window = f", {_counted(periods, 'period')} in a window" if periods else ""
+    lines = [("receiver", f"bandwidth {bandwidth}, rate {rate}{window}")]
     if result["undersampled"]:
         lines.append(
             ("", f"the file's rate ({file_rate}) is below the bandwidth: taken as already undersampled")
@@ -94,10 +94,7 @@ def search_lines(result: dict[str, Any]) -> list[str]:
     if result["detected"]:
         lines = [("found", verdict), *path_lines(result["paths"])]
     else:
-        lines = [("not found", result["failure"] or verdict)]
-        lines.append(
-            ("", "try more --periods or a wider --max-doppler; check the rate and --frequency-offset")
-        )
+        lines = [("not found", verdict), ("", result["failure"])]
     if result["ambiguous"]:
         lines.append(("ambiguous", "another delay or Doppler fits almost as well"))
     span = format_quantity(result["max_doppler_hz"], "Hz")

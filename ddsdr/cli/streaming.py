@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Callable
+from contextlib import ExitStack
 
 import numpy as np
 
 from ddsdr.cli.capture_options import recording_from
+from ddsdr.cli.interrupts import interrupt_deferred
 from ddsdr.cli.receiver_options import receiver_options, warn_if_real
 from ddsdr.errors import InputError
 from ddsdr.experiments.progress import progress_bar
@@ -73,8 +71,11 @@ class Stream(ExitStack):
         on_boundary: Callable[[Chunk], None],
         *,
         progress: bool,
+        stop: Callable[[], bool] = lambda: False,
     ) -> KeyboardInterrupt | InputError | None:
         """Call `on_rows(measured, relative to the reference channel)` for each batch.
+
+        `stop()` is asked after each chunk, and acts as Ctrl-C does.
 
         Returns:
             What stopped it early, if anything did. The rows before that point have been handed on.
@@ -84,16 +85,18 @@ class Stream(ExitStack):
             bar.unit_scale = True
             try:
                 for chunks in self._chunks:
-                    with _interrupt_deferred():
+                    with interrupt_deferred():
                         if chunks[0].gap is not None:
                             self._hand_on([each.gap(chunks[0].gap) for each in self.receivers], on_rows, True)
                             on_boundary(chunks[0])
                         self._push(chunks, on_rows)
                     bar.update(len(chunks[0].samples))
+                    if stop():
+                        raise KeyboardInterrupt
             except (KeyboardInterrupt, InputError) as reason:
                 stopped_by = reason
         try:
-            with _interrupt_deferred():
+            with interrupt_deferred():
                 self._hand_on([receiver.finish() for receiver in self.receivers], on_rows, True)
         except (KeyboardInterrupt, InputError) as reason:
             stopped_by = stopped_by or reason
@@ -134,24 +137,3 @@ def _finite_run(samples: Array) -> int:
     """How many samples come before the first bad one."""
     finite = np.isfinite(np.ascontiguousarray(samples).view(np.float32))
     return len(samples) if finite.all() else int(finite.argmin()) // 2
-
-
-@contextmanager
-def _interrupt_deferred() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends, so that no row is torn."""
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed = []
-
-    def note(*_: Any) -> None:
-        pressed.append(True)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed:
-        raise KeyboardInterrupt

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def choose_format(path: Path | None, asked: str | None) -> str:
             raise InputError(f"the {asked} format needs a file; add -o NAME{SUFFIXES[asked]}")
         return asked or "csv"
     named = _FORMATS.get(path.suffix.lower())
-    chosen = asked or named
+    chosen = asked or named or ("csv" if path.suffix.lower() in ("", ".txt") else None)
     if chosen is None:
         raise InputError(
             f"cannot tell the format of '{path}'; end its name in {', '.join(SUFFIXES.values())}, "
@@ -168,11 +168,21 @@ def open_results(
         writer.finish(template)
 
 
+class _TextStdout:
+    """For a standard output that takes only text, as in a notebook."""
+
+    def write(self, data: bytes) -> None:
+        sys.stdout.write(data.decode("ascii"))
+
+    def flush(self) -> None:
+        sys.stdout.flush()
+
+
 @contextmanager
 def _destination(path: Path | None, inputs: Iterable[Path]) -> Iterator[BinaryIO]:
     if path is None:
         sys.stdout.flush()
-        yield sys.stdout.buffer
+        yield getattr(sys.stdout, "buffer", None) or cast(BinaryIO, _TextStdout())
     else:
         with atomic_path(path, inputs=tuple(inputs)) as temporary, temporary.open("wb") as stream:
             yield stream

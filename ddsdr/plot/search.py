@@ -36,12 +36,12 @@ def search_figure(found: Acquisition, *, title: str = "") -> Figure:
     above = figure.add_subplot(grid[0, 0], sharex=middle)
     beside = figure.add_subplot(grid[1, 1], sharey=middle)
 
-    half_bin = 0.25 / found.sampling.duration / hertz
+    half_bin = 0.25 / (found.periods * found.sampling.period) / hertz
     extent = (*_edges(delays, 0.5), *_edges(dopplers, half_bin))
     drawn = middle.imshow(
         image, origin="lower", aspect="auto", extent=extent, interpolation="nearest", vmin=bottom, vmax=top
     )
-    figure.colorbar(drawn, ax=middle, location="bottom", label="power over the noise (dB)", aspect=45)
+    figure.colorbar(drawn, ax=middle, location="bottom", label="power over the mean (dB)", aspect=50)
     for index, path in enumerate(found.paths if found.detected else ()):
         place = (path.delay_s / unit, path.doppler_hz / hertz)
         middle.plot(*place, "o", markersize=14, markerfacecolor="none", markeredgecolor="red")

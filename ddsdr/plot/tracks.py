@@ -90,7 +90,12 @@ def _drifts_far(track: dict[str, Array]) -> bool:
 def _draw_close_up(panel: Axes, track: dict[str, Array], tick: float) -> None:
     """The delay less a straight line through each unbroken stretch."""
     time, residual = track["time_s"], track["delay_s"].copy()
-    for stretch in np.ma.clump_unmasked(np.ma.masked_invalid(time)):
+    # A jump, as when samples are lost, can hide inside a bin. It shows as a kink far sharper than most.
+    spans = np.diff(time)
+    kinks = np.abs(np.diff(np.diff(residual) / spans) * spans[1:])
+    if np.isfinite(kinks).any():
+        residual[1:-1][kinks > 20 * np.nanmedian(np.maximum(kinks, track["delay_std_s"][1:-1]))] = np.nan
+    for stretch in np.ma.clump_unmasked(np.ma.masked_invalid(residual)):
         centred = time[stretch] - time[stretch].mean()
         residual[stretch] -= residual[stretch].mean()
         if centred.any():
