@@ -8,15 +8,18 @@ GNURADIO_VENV ?= .venv-gnuradio
 
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+HAS_GNURADIO := $(GNURADIO_PYTHON) -c "import gnuradio.gr" 2>/dev/null
+WITH_GNURADIO := VENV=$(GNURADIO_VENV) PYTHON=$(GNURADIO_PYTHON) VENV_FLAGS=--system-site-packages
 
-.PHONY: help demo test test-gnuradio lint bench
+.PHONY: help demo test test-gnuradio lint bench bench-plain
 
 help:
 	@echo "make demo           design, simulate, estimate and draw"
 	@echo "make test           run the tests (ARGS='-k acquire' goes to pytest)"
 	@echo "make test-gnuradio  run them in GNU Radio's Python, the blocks' tests included"
 	@echo "make lint           check style, format and types"
-	@echo "make bench          measure speed beside the baselines"
+	@echo "make bench          measure speed beside the baselines, in GNU Radio's Python if there is one"
+	@echo "make bench-plain    the same in $(VENV), without the rows that need GNU Radio"
 
 demo: $(VENV)/.installed
 	$(BIN)/ddsdr demo
@@ -27,17 +30,19 @@ test: $(VENV)/.installed-test
 		echo "GNU Radio is absent from $(VENV), so its tests were skipped; 'make test-gnuradio' runs them."
 
 test-gnuradio:
-	@$(GNURADIO_PYTHON) -c "import gnuradio.gr" 2>/dev/null || \
+	@$(HAS_GNURADIO) || \
 		{ echo "$(GNURADIO_PYTHON) has no GNU Radio; install it, or set GNURADIO_PYTHON." >&2; exit 1; }
-	DDSDR_REQUIRE_GNURADIO=1 $(MAKE) test \
-		VENV=$(GNURADIO_VENV) PYTHON=$(GNURADIO_PYTHON) VENV_FLAGS=--system-site-packages
+	DDSDR_REQUIRE_GNURADIO=1 $(MAKE) test $(WITH_GNURADIO)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.installed-bench
+bench:
+	@if $(HAS_GNURADIO); then $(MAKE) bench-plain $(WITH_GNURADIO); else $(MAKE) bench-plain; fi
+
+bench-plain: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Not bin/python: a venv that failed for want of Debian's python3-venv leaves that behind.
