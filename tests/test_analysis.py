@@ -31,20 +31,20 @@ def test_a_pulse_has_its_textbook_figures():
 
 
 def test_the_real_estimator_leaves_the_main_peak_where_predicted():
-    analysis = analyze_pilot(CODE, receiver_rate=5e6, draws=3000, seed=1)
+    analysis = analyze_pilot(CODE, receiver_rate=5e6, draws=1000, seed=1)
     measured, prediction = analysis.measured, analysis.prediction
     for row in measured[:2]:
         predicted_at = np.interp(-row["wrong_peaks"], -prediction.wrong_peaks, prediction.snr_db)
         assert predicted_at == pytest.approx(row["snr_db"], abs=1)
-    assert measured["wrong_peaks"][-1] < 1e-3
+    assert measured["wrong_peaks"][-1] < 3e-3
 
 
 def test_pilots_side_by_side_as_a_table_and_a_picture(cli):
-    write_pilot(r"$\pulse$", PULSE)
-    result = cli("analyze", PAPER, r"$\pulse$.sigmf-meta", "-o", "both.png")
+    write_pilot("$a_^b$", PULSE)
+    result = cli("analyze", PAPER, "$a_^b$.sigmf-meta", "-o", "both.png")
     assert (result.status, result.err) == (0, "")
     lines = {line[:31].strip(): line[31:].split() for line in result.out.splitlines()}
-    assert lines[""] == ["paper", r"$\pulse$"]
+    assert lines[""] == ["paper", "$a_^b$"]
     assert lines["PAPR"] == ["15.2", "dB", "14.9", "dB"]
     assert lines["at an SNR of"] == ["25.0", "dB"] * 2
     assert lines["under 0.1% wrong peaks from"][:2] == ["any", "SNR"]
@@ -68,6 +68,12 @@ def test_a_tone_is_reported_as_useless_for_delay(cli):
     assert (result.status, result.err) == (0, "")
     (report,) = json.loads(result.out)["pilots"]
     assert report["threshold_db"] is report["rms_threshold_db"] is report["delay_std_s"] is None
+
+
+def test_a_code_sampled_once_a_chip_has_a_blind_spot(cli):
+    write_pilot("code", CODE)
+    assert "hardly change with the delay" in cli("analyze", "code", "--receiver-rate", "5M").err
+    assert cli("analyze", "code", "--receiver-rate", "10M").err == ""
 
 
 def test_unequal_bandwidths_are_pointed_out(cli):

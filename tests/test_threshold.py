@@ -10,7 +10,7 @@ from ddsdr.model.pilot import Pilot, sampling_for
 from ddsdr.model.prior import Prior
 from ddsdr.model.simulation import draw_windows
 from ddsdr.model.threshold import peak_heights, predict_errors, rival_chance
-from ddsdr.model.waveforms import zadoff_chu
+from ddsdr.model.waveforms import linear_chirp, zadoff_chu
 
 PERIOD, BANDWIDTH = 3.2e-6, 10e6
 HARMONICS = np.arange(-15, 16)
@@ -89,6 +89,11 @@ def test_thresholds_of_the_extremes():
     flat = predict_errors(FLAT, sampling, Prior())
     assert flat.threshold_db < flat.rms_threshold_db < flat.threshold_db + 5
     assert flat.delay_rms[-1] == flat.delay_bound[-1]
+
+
+def test_a_chirps_ridge_is_not_taken_for_rivals():
+    chirp = linear_chirp(10e-6, BANDWIDTH)
+    assert predict_errors(chirp, sampling_for(chirp), Prior(None, 5e3)).rms_threshold_db < 0
 
 
 def test_four_periods_lower_the_threshold_by_6_db():

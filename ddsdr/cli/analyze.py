@@ -110,6 +110,11 @@ def run(args: argparse.Namespace) -> int:
             )
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        if analysis.blind_spot:
+            warn(
+                f"{path}: at some sample timings the samples hardly change with the delay, so its delay "
+                "bound is only a rough figure; raise --receiver-rate or use a designed pilot"
+            )
         analyses.append(analysis)
     widths = [analysis.sampling.bandwidth for analysis in analyses]
     if max(widths) > 1.05 * min(widths):
@@ -148,11 +153,18 @@ def _report(name: str, analysis: Analysis) -> dict[str, Any]:
         "known_gain_doppler_std_hz": bounds.known_gain_doppler_std,
         "peak_limited_delay_std_s": analysis.peak_limited_bounds.delay_std,
         "peak_limited_doppler_std_hz": analysis.peak_limited_bounds.doppler_std,
+        "blind_spot": analysis.blind_spot,
         **{key: getattr(analysis, key) for key, _, unit in _ROWS if unit == "dB"},
     }
     if pilot.carrier:
         report["range_std_m"] = SPEED_OF_LIGHT * bounds.delay_std
         report["speed_std_m_per_s"] = SPEED_OF_LIGHT * bounds.doppler_std / pilot.carrier
+    if bounds.delay_std > 1e3 * sampling.period:  # only rounding keeps it finite
+        report |= {
+            key: math.inf
+            for key in ("delay_std_s", "peak_limited_delay_std_s", "range_std_m")
+            if key in report
+        }
     if analysis.measured is not None:
         predicted = predict_errors(pilot, sampling, analysis.prior, analysis.measured["snr_db"]).wrong_peaks
         keys = ("snr_db", "wrong_peaks", "wrong_peaks_low", "wrong_peaks_high")

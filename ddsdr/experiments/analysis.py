@@ -10,7 +10,7 @@ import numpy as np
 from ddsdr.experiments.montecarlo import monte_carlo, prior_to_draw_from
 from ddsdr.model.ambiguity import worst_sidelobe_db
 from ddsdr.model.arrays import Array
-from ddsdr.model.bounds import Bounds, bounds
+from ddsdr.model.bounds import Bounds, Information, bounds, inverse_diagonal
 from ddsdr.model.channel import require_decibels
 from ddsdr.model.pilot import Pilot, sampling_for
 from ddsdr.model.prior import Prior
@@ -29,6 +29,8 @@ class Analysis:
         peak_limited_bounds: when the pilot's peak power, not its mean, gives `snr_db`.
         papr_db: of the continuous waveform.
         sidelobe_db: the worst as sampled, at any timing.
+        blind_spot: at some sample timing the samples hardly change with the delay. The delay bound, a mean
+            over timings, is then ruled by that one and only says that the errors have heavy tails.
         threshold_db: the SNR above which under 0.1% of the windows land on a wrong peak, given `prior`.
         blind_threshold_db: the same with the delay unknown.
         rms_threshold_db: the SNR above which wrong peaks add under 1 dB to the RMS errors.
@@ -45,6 +47,7 @@ class Analysis:
     peak_limited_bounds: Bounds
     papr_db: float
     sidelobe_db: float
+    blind_spot: bool
     threshold_db: float
     blind_threshold_db: float
     rms_threshold_db: float
@@ -103,6 +106,7 @@ def analyze_pilot(
         peak_limited_bounds=bounds(received, snr_db - papr_db),
         papr_db=papr_db,
         sidelobe_db=worst_sidelobe_db(pilot, sampling, prior),
+        blind_spot=_has_blind_spot(Information.of(pilot, sampling, prior)),
         threshold_db=prediction.threshold_db,
         blind_threshold_db=blind.threshold_db,
         rms_threshold_db=prediction.rms_threshold_db,
@@ -110,6 +114,11 @@ def analyze_pilot(
         blind_prediction=blind,
         measured=measured,
     )
+
+
+def _has_blind_spot(information: Information) -> bool:
+    variances = inverse_diagonal(information.unknown_gain)[:, 0]
+    return bool(information.weights @ variances / 10 > np.median(variances))
 
 
 def design_snr_db(pilot: Pilot) -> float:

@@ -53,7 +53,8 @@ class Prediction:
         """The SNR above which wrong peaks add under 1 dB to both mean square errors."""
         with np.errstate(invalid="ignore"):
             ratio = np.fmax(self.delay_rms / self.delay_bound, self.doppler_rms / self.doppler_bound)
-        return _last_crossing(self.snr_db, (ratio**2 - 1) / (10**0.1 - 1))
+        # An infinite bound hides the wrong peaks from the ratio, so their rate counts too.
+        return _last_crossing(self.snr_db, np.fmax(ratio**2 - 1, self.wrong_peaks) / (10**0.1 - 1))
 
 
 def predict_errors(
@@ -75,13 +76,16 @@ def predict_errors(
     energies = np.sum(windows.conj() * sampling.weights(windows), axis=-1).real
     energies *= sampling.bandwidth / received_power(pilot, sampling)
 
+    reach = main_peak_reach(pilot, sampling)
     wrong = np.zeros((snr.size, 3))  # the chance, and its shares of the two mean square errors
     for timing, energy in zip(timings, energies, strict=True):
         correlation = np.sqrt(ambiguity(pilot, sampling, lags, dopplers, timing).astype(np.float32))
         rungs = np.abs(np.log(np.outer(np.maximum(snr * energy, 1), 1 / _ENERGIES))).argmin(axis=1)
         rungs *= prior.precision.any()
         for rung in np.unique(rungs):
-            rivals = _Rivals.of(correlation, lags, dopplers, prior, _ENERGIES[rung], sampling)
+            rivals = _Rivals.of(
+                correlation, lags, dopplers, prior, _ENERGIES[rung], sampling.bandwidth, reach
+            )
             wrong[rungs == rung] += rivals.errors(snr[rungs == rung] * energy) / timings.size
 
     information = Information.of(pilot, sampling, prior)
@@ -92,6 +96,14 @@ def predict_errors(
         np.maximum(1 - wrong[:, :1], 1e-9) * bound + wrong[:, 1:], bound, np.maximum(bound, guess)
     )
     return Prediction(levels, wrong[:, 0], *np.sqrt(square).T, *np.sqrt(bound).T, *np.sqrt(known_gain).T)
+
+
+def main_peak_reach(pilot: Pilot, sampling: Sampling) -> Array:
+    """The errors that make a peak wrong: 1/(4β) in delay, for the RMS bandwidth β, and 1/(2T) in Doppler."""
+    power = np.abs(pilot.coefficients * sampling.response(pilot.frequencies)) ** 2
+    centre = np.average(pilot.frequencies, weights=power)
+    spread = np.sqrt(np.average((pilot.frequencies - centre) ** 2, weights=power))
+    return np.array([0.25 / max(spread, 1 / sampling.period), 0.5 / sampling.duration])
 
 
 def rival_chance(height: Array, correlation: Array, prior_distance: Array) -> Array:
@@ -121,33 +133,46 @@ class _Rivals:
 
     correlation: Array
     prior_distance: Array  # Δᵀ·J_P·Δ/4
-    totals: Array  # for each group: its size, Σ Δτ² and Σ Δν²
+    totals: Array  # for each group: its size, how many lie off the main peak, Σ Δτ² and Σ Δν²
 
     @classmethod
     def of(
-        cls, correlation: Array, lags: Array, dopplers: Array, prior: Prior, energy: float, sampling: Sampling
+        cls,
+        correlation: Array,
+        lags: Array,
+        dopplers: Array,
+        prior: Prior,
+        energy: float,
+        bandwidth: float,
+        reach: Array,
     ) -> _Rivals:
         by_delay, by_doppler = lags**2 * prior.precision[0] / 4, dopplers**2 * prior.precision[1] / 4
         score = correlation - (by_delay / energy).astype("f4") - (by_doppler / energy).astype("f4")[:, None]
         step = lags[1] - lags[0]
-        width = round(0.4 / (sampling.bandwidth * step))
-        tops = score >= maximum_filter(score, (3, 2 * width + 1), mode="nearest")
-        tops[:, [0, -1]] = False
-        tops[dopplers.size // 2, np.abs(lags) < (width + 0.5) * step] = False  # the true peak
-        rows, columns = np.nonzero(tops)
+        width = round(0.4 / (bandwidth * step))
+        inner = score[:, 1:-1]
+        rows, columns = np.nonzero((inner >= score[:, :-2]) & (inner >= score[:, 2:]))
+        columns += 1
         left, top, right = (score[rows, columns + side].astype(float) for side in (-1, 0, 1))
         offset = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-12)
-        errors = np.array([lags[columns] + offset * step, dopplers[rows]])
+        # Compare rows by their heights between the cells, or a slanted ridge breaks up into false peaks.
+        score[rows, columns] = top + (right - left) * offset / 4
+        top = score[rows, columns]
+        peaks = top >= maximum_filter(score, (3, 2 * width + 1), mode="nearest")[rows, columns]
+        peaks &= (dopplers[rows] != 0) | (np.abs(lags[columns]) > (width + 0.5) * step)  # not the true one
+        errors = np.array([lags[columns] + offset * step, dopplers[rows]])[:, peaks]
         distance = prior.precision @ errors**2 / 4
-        height = np.clip(top + (right - left) * offset / 4 + distance / energy, 0, 1)
+        height = np.clip(top[peaks] + distance / energy, 0, 1)
         height[height > 1 - 1e-5] = 1  # as near as the parabola can tell
 
         keys = np.rint(25 * np.log(1 - height + 1e-9)) * 1000 + np.rint(4 * np.sqrt(distance))
         groups = np.unique(keys, return_inverse=True)[1]
-        size, heights, distances, *squares = (
-            np.bincount(groups, values) for values in (np.ones(groups.size), height, distance, *errors**2)
+        outside = (np.abs(errors.T) > reach).any(axis=1)  # aliasing can put a rival on the main lobe
+        size, heights, distances, *sums = (
+            np.bincount(groups, values)
+            for values in (np.ones(groups.size), height, distance, outside, *errors**2)
         )
-        return cls(heights / size, distances / size, np.column_stack([size, *squares]))
+        return cls(heights / size, distances / size, np.column_stack([size, *sums]))
 
     def errors(self, energies: Array) -> Array:
         """For each E/N0: the chance of a wrong peak, and what it adds to the two mean square errors."""
@@ -159,7 +184,7 @@ class _Rivals:
         logs = np.log(np.maximum(sums, 1e-300))
         winners = np.exp([np.interp(heights**2, table[:, 0] ** 2, column) for column in logs.T])
         share = -np.expm1(-winners[0]) / winners[0]  # only one of them can be picked
-        return np.asarray(np.sum(winners * share * weights, axis=-1).T)
+        return np.asarray(np.sum(winners[1:] * share * weights, axis=-1).T)
 
 
 def _grid(sampling: Sampling, prior: Prior) -> tuple[Array, Array]:
@@ -178,7 +203,7 @@ def _grid(sampling: Sampling, prior: Prior) -> tuple[Array, Array]:
             "narrow doppler_std, or use a shorter pilot or fewer coherent periods"
         )
     lags = np.arange(-half, half + 2) * max(delay_reach / half, 1 / (density * 2 * sampling.bandwidth))
-    return lags, np.linspace(-doppler_reach, doppler_reach, 2 * rows + 1)
+    return lags, np.arange(-rows, rows + 1) * (doppler_reach / max(rows, 1))
 
 
 def _timings(sampling: Sampling, prior: Prior, cells: int) -> Array:
