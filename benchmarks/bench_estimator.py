@@ -20,7 +20,7 @@ CHUNK = 2**18
 
 
 def minimize_each(windows: np.ndarray, pilot: ddsdr.Pilot) -> np.ndarray:
-    """The same estimator as one would first write it, with the matrices made once and SciPy's default method."""
+    """The same estimator written plainly, with its matrices made once and SciPy's default method."""
     length = windows.shape[1]
     times = np.arange(length) * pilot.period / length
     waves = np.exp(2j * np.pi * np.outer(times, pilot.frequencies)) * pilot.coefficients

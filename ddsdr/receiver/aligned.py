@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -10,16 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ddsdr.errors import warn
 from ddsdr.model.arrays import Array
+from ddsdr.model.fourier import turn, whole
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.prior import Prior
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver.basis import Basis, build_basis
-from ddsdr.receiver.buffer import SampleBuffer
-from ddsdr.receiver.echoes import Echoes
 from ddsdr.receiver.refine import Fit, refine
-from ddsdr.receiver.rows import ROW, blank_rows, join, set_levels
+from ddsdr.receiver.rows import ROW, set_levels
 from ddsdr.receiver.search import Grid
 from ddsdr.receiver.settings import PRIOR_REACH, Settings
 from ddsdr.receiver.threshold import Threshold
@@ -27,6 +24,8 @@ from ddsdr.receiver.window import ReceivedSampling, Window, wrap
 
 _THREADS = min(4, os.cpu_count() or 1)
 _SAMPLES_PER_THREAD = 2**16
+# With sidelobes under ρ² = 0.5, no other peak can beat one that explains (1 + ρ)/(1 − ρ) times the residual.
+_UNBEATABLE = 5.9
 
 
 def estimate_windows(windows: Array, pilot: Pilot, sampling: Sampling, prior: Prior) -> Array:
@@ -53,6 +52,7 @@ class WindowEstimator:
     def __init__(self, settings: Settings, window: Window) -> None:
         self.settings, self.window = settings, window
         self.basis = self._narrow_basis()
+        self._origin = self._least_ratio = 0.0
         self._level = Threshold(window, settings.doppler_span, 1).level(
             settings.pfa, max(window.freedom - 2, 1)
         )
@@ -98,6 +98,25 @@ class WindowEstimator:
         order = np.lexsort((-fit.objective, owners))
         return fit[order[np.searchsorted(owners[order], np.arange(len(windows)))]]
 
+    def expect_near(self, delay: float) -> None:
+        """Try polynomials about `delay` before searching, if the pilot's sidelobes are low enough."""
+        sampling, span, pilot = self.window.sampling, self.settings.doppler_span, self.window.pilot
+        self.basis = None
+        if span * sampling.duration > 0.75 or self._grid.twins(delay).size:
+            return
+        moved = replace(pilot, coefficients=pilot.coefficients * turn(-pilot.frequencies * delay))
+        doppler_reach = max(span, 0.1 / sampling.duration)
+        self.basis = build_basis(
+            replace(self.window, pilot=moved), 0.5 / self.window.width + self._slip, doppler_reach
+        )
+        self._origin, self._least_ratio = delay, _UNBEATABLE
+
+    @property
+    def _slip(self) -> float:
+        """How far a period's start can lie from a window's first sample."""
+        sampling = self.window.sampling
+        return 0.0 if whole(sampling.periods * sampling.samples_per_period) else 0.5 / sampling.rate
+
     @cached_property
     def _grid(self) -> Grid:
         return Grid(self.window, self.settings.doppler_span)
@@ -106,11 +125,6 @@ class WindowEstimator:
         prior, sampling = self.settings.prior, self.window.sampling
         if prior.delay_std is None or prior.doppler_std is None:
             return None
-        slip = (
-            0.0
-            if abs(sampling.periods * sampling.samples_per_period - sampling.length) < 1e-9
-            else 0.5 / sampling.rate
-        )
         delay_reach = max(PRIOR_REACH * prior.delay_std, 0.25 / self.window.width)
         doppler_reach = max(PRIOR_REACH * prior.doppler_std, 0.1 / sampling.duration)
         if (
@@ -118,10 +132,10 @@ class WindowEstimator:
             or doppler_reach * sampling.duration > 0.75
         ):
             return None
-        return build_basis(self.window, delay_reach + slip, doppler_reach)
+        return build_basis(self.window, delay_reach + self._slip, doppler_reach)
 
     def _fill_narrow(self, rows: Array, samples: Array, starts: Array, centres: Array) -> Array:
-        """Returns the rows that ran into the box's edge."""
+        """Returns the rows whose highest peak may lie outside the box."""
         from ddsdr.receiver import kernels
 
         basis, length = self.basis, self.window.sampling.length
@@ -142,12 +156,12 @@ class WindowEstimator:
                 work,
                 samples,
                 starts[part],
-                centres[part] / basis.delay_reach,
+                (centres[part] - self._origin) / basis.delay_reach,
                 totals,
                 precision,
                 found,
             )
-            some["delay_s"] = found[:, kernels.X] * basis.delay_reach - centres[part]
+            some["delay_s"] = found[:, kernels.X] * basis.delay_reach + self._origin - centres[part]
             some["doppler_hz"] = found[:, kernels.Y] * basis.doppler_reach
             some["delay_std_s"] = np.sqrt(found[:, kernels.VAR_X]) * basis.delay_reach
             some["doppler_std_hz"] = np.sqrt(found[:, kernels.VAR_Y]) * basis.doppler_reach
@@ -162,7 +176,9 @@ class WindowEstimator:
             count = min(count, -(-len(starts) // _THREADS))
             with ThreadPoolExecutor(_THREADS) as pool:
                 list(pool.map(fill, (slice(first, first + count) for first in range(0, len(starts), count))))
-        return np.flatnonzero(out[:, kernels.AT_EDGE] * out[:, kernels.EXPLAINED])
+        explained = out[:, kernels.EXPLAINED]
+        beatable = explained < self._least_ratio * basis.freedom * out[:, kernels.NOISE]
+        return np.flatnonzero((explained > 0) & (beatable | (out[:, kernels.AT_EDGE] > 0)))
 
     def _rows_of(self, fit: Fit, centres: Array) -> Array:
         rows = np.zeros(len(centres), ROW)
@@ -172,68 +188,3 @@ class WindowEstimator:
         set_levels(rows, fit.gains[:, 0, 0], fit.noise, self.settings.power_per_hertz)
         rows["locked"] = fit.energy - fit.residual > self._level * fit.noise
         return rows
-
-
-class AlignedStage:
-    """Cuts a stream into windows, back to back. The first few decide on DC and on the search."""
-
-    def __init__(self, settings: Settings, first: int) -> None:
-        self._settings, self._sampling = settings, settings.sampling
-        self._span = self._sampling.periods * self._sampling.samples_per_period
-        self._next = math.ceil((first - 0.5) / self._span)
-        self._buffer = SampleBuffer(first)
-        self._trial_windows = max(1, min(32, 2**16 // self._sampling.length))
-        self._estimator: WindowEstimator | None = None
-        self._echoes: Echoes | None = None
-        self.failure = "no window rose above the noise; check the pilot, the rates and the alignment"
-
-    def push(self, samples: Array, last: bool) -> Array:
-        buffer, sampling = self._buffer, self._sampling
-        buffer.append(samples)
-        boundaries = (
-            np.arange(self._next, math.floor((buffer.end - sampling.length + 0.5) / self._span) + 1)
-            * self._span
-        )
-        starts = np.floor(boundaries + 0.5).astype(np.int64)
-        starts = starts[starts + sampling.length <= buffer.end]
-        centres = (boundaries[: starts.size] - starts) / sampling.rate
-        if self._estimator is None and starts.size >= (1 if last else self._trial_windows):
-            self._estimator = self._choose(
-                buffer.windows(starts[: self._trial_windows], sampling.length), centres[: self._trial_windows]
-            )
-            if self._settings.paths > 1:
-                self._echoes = Echoes(self._settings, self._estimator.window)
-        if self._estimator is None:
-            return join([])
-        rows = blank_rows(starts[:0], sampling.length, sampling.rate)
-        if starts.size:
-            rows = self._estimator.rows(buffer.samples, starts - buffer.start, centres)
-            rows["sample"], rows["time_s"] = starts, (starts + sampling.length / 2) / sampling.rate
-            self._next += starts.size
-        needed = math.floor(self._next * self._span)
-        if self._echoes is not None:
-            rows = self._echoes.push(rows, buffer, last)
-            needed = min(needed, self._echoes.oldest)
-        buffer.forget_before(needed)
-        return rows
-
-    def _choose(self, windows: Array, centres: Array) -> WindowEstimator:
-        settings = self._settings
-        trial = WindowEstimator(settings, settings.window(fit_dc=True))
-        fit = trial.search(windows, centres)
-        estimator = trial
-        if settings.remove_dc is None and trial.window.dc_frequency is not None:
-            residual = windows - fit.gains[:, 0] * trial.window.signal(*fit.points[:, 0].T)
-            scores = np.abs(trial.window.dc_level(residual)) ** 2 * trial.window.dc_energy / fit.noise
-            # Noise alone scores 1 in each window.
-            if scores.mean() < 1 + 4 / math.sqrt(scores.size) + 4 / scores.size:
-                estimator = WindowEstimator(settings, settings.window(fit_dc=False))
-        if estimator.basis is not None:
-            reach = np.array([estimator.basis.delay_reach, estimator.basis.doppler_reach])
-            if np.mean((np.abs(fit.points[:, 0]) > reach).any(axis=1)) > 0.5:
-                warn(
-                    "the pilot lies far outside the prior, so the capture may not be aligned; "
-                    "widen --delay-std or --doppler-std, or estimate without --aligned"
-                )
-                estimator.basis = None
-        return estimator

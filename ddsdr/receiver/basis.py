@@ -27,8 +27,8 @@ class Basis(NamedTuple):
 
     terms: Array  # conj(W·v) for each sample: (length, real | imaginary, y term × x term), float32
     energy: Array  # vᴴWv: (y terms, x terms)
-    grid_x: Array  # Chebyshev values at the start grid: (x terms, points)
-    grid_y: Array  # (y terms, points)
+    grid_x: Array  # Chebyshev values at the start grid: (points, x terms)
+    grid_y: Array  # (points, y terms)
     grid_weight: Array  # 1/energy there: (y points, x points)
     information: Array  # Jxx, Jxy, Jyy at unit gain and N0, along x
     weights: Array  # W, where it is neither white nor too large
@@ -69,7 +69,7 @@ def build_basis(window: Window, delay_reach: float, doppler_reach: float, drift:
 
     (x_nodes, x_fit), (y_nodes, y_fit) = _nodes(2 * x_terms), _nodes(2 * y_terms)
     energy = y_fit @ gram_at(x_nodes, y_nodes, False).real.reshape(y_nodes.size, -1) @ x_fit.T
-    rows, columns = np.nonzero(np.abs(energy) > 3e-8 * np.abs(energy).max())
+    rows, columns = np.nonzero(np.abs(energy) > _TOLERANCE * np.abs(energy).max())
     energy = np.ascontiguousarray(energy[: rows.max() + 1, : columns.max() + 1])
 
     x_points = np.linspace(-1, 1, 2 * math.ceil(8 * window.width * delay_reach) + 1)
@@ -81,8 +81,8 @@ def build_basis(window: Window, delay_reach: float, doppler_reach: float, drift:
     return Basis(
         terms=terms,
         energy=energy,
-        grid_x=np.ascontiguousarray(_values(x_points, x_terms).T),
-        grid_y=np.ascontiguousarray(_values(y_points, y_terms).T),
+        grid_x=np.ascontiguousarray(_values(x_points, x_terms)),
+        grid_y=np.ascontiguousarray(_values(y_points, y_terms)),
         grid_weight=1 / np.maximum(grid_energy, 1e-6),
         information=np.ascontiguousarray(information.reshape(-1, 4)[:, [0, 1, 3]]),
         weights=np.ascontiguousarray(window.weigh(np.eye(sampling.length, dtype=complex)).T)

@@ -77,7 +77,7 @@ class Block:
         return float(self.window.energy(self.signals(fit)[:, path]).sum())
 
     def is_tone(self, fit: Fit, path: int) -> bool:
-        """Whether a path's match comes from one spectral line, where the pilot would spread it over several."""
+        """Whether a path's match comes from one spectral line, where the pilot would use several."""
         sampling = self.window.sampling
         signal = self.signals(fit)[:, path]
         pair = np.array([signal, signal + self.residual(fit)])

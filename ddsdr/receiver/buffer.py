@@ -15,6 +15,8 @@ class SampleBuffer:
     def append(self, samples: Array) -> None:
         """Keeps a reference: the caller must not change `samples` afterwards."""
         if samples.size:
+            if self.start == self.end:
+                self._parts = []
             self._parts.append(samples)
             self.end += samples.size
 

@@ -54,12 +54,20 @@ class Detector:
         self.settings = settings
         self.window = settings.window(fit_dc=True, periods=coherent)
         self.grid = Grid(self.window, settings.doppler_span, segments)
-        self.threshold = Threshold(self.window, settings.doppler_span, segments, self.grid.twins())
+        self.threshold = Threshold(self.window, settings.doppler_span, segments, self._twins())
         self.periods = coherent * segments
         self.starts = np.round(
             np.arange(segments) * coherent * self.window.sampling.samples_per_period
         ).astype(int)
         self.length = int(self.starts[-1]) + self.window.sampling.length
+
+    def _twins(self) -> Array | None:
+        """Where they are unlikely and costly to find they are left out, which only raises the threshold."""
+        power = np.abs(self.window.coefficients) ** 2
+        concentrated = power.sum() ** 2 / (power**2).sum() < 0.1 * power.size
+        delays = self.grid.delays
+        quick = delays.size * self.grid.dopplers.size <= 2**17
+        return self.grid.twins(delays[delays.size // 3]) if quick or concentrated else None
 
     def block(self, samples: Array) -> Block:
         return Block.cut(self.window, samples, self.starts)

@@ -27,10 +27,13 @@ PERIOD, LEVEL, USUAL_NOISE, DOUBT, PATIENT_UNTIL, BASIS_DRIFT = range(6)
 STARVED, RECENTRE, LOST, NEEDS_ENERGY = range(4)
 LOSS_EVIDENCE = 12.0
 SPOILT = -3.0
+_NEXT = np.uint64(1)  # unsigned indices spare the check for negative ones
 
 
 def _compiled(function: Any) -> Any:
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+    # Nothing here allocates, and counting references to shared arrays would make threads wait on each other.
+    options["_nrt"] = False
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache
@@ -39,13 +42,14 @@ def _compiled(function: Any) -> Any:
 
 def workspace(basis: Basis, periods: int) -> tuple[Array, ...]:
     length, _, count = basis.terms.shape
-    longest = max(*basis.energy.shape, len(basis.grid_x), len(basis.grid_y), 2)
+    longest = max(*basis.energy.shape, basis.grid_x.shape[1], basis.grid_y.shape[1], 2)
     return (
         np.empty(length, np.complex64),
         np.empty((2, count), np.float32),
         np.empty((periods, 2, count)),
         np.empty((6, longest)),
-        np.empty((len(basis.grid_weight) + 4, max(basis.grid_weight.shape[1], len(basis.grid_x)))),
+        np.empty((len(basis.grid_weight) + 4, max(basis.grid_weight.shape[1], basis.grid_x.shape[1]))),
+        np.empty((4, periods)),
     )
 
 
@@ -215,6 +219,13 @@ def _climb(
 
 
 @_compiled
+def _vertex(before: float, middle: float, after: float) -> float:
+    if middle <= before or middle <= after:
+        return 0.0
+    return 0.5 * (after - before) / (2 * middle - before - after)
+
+
+@_compiled
 def _solve(
     basis: Basis,
     sums: Array,
@@ -233,7 +244,7 @@ def _solve(
         basis.grid_weight,
         basis.information,
     )
-    x_terms, y_terms = len(grid_x), len(grid_y)
+    x_terms, y_terms = grid_x.shape[1], grid_y.shape[1]
     y_points, x_points = grid_weight.shape
     x_step, y_step = 2 / (x_points - 1), 2 / (y_points - 1)
     left, right = math.ceil((box[0] + 1) / x_step - 1e-9), int((box[1] + 1) / x_step + 1e-9) + 1
@@ -241,17 +252,23 @@ def _solve(
     real, imaginary, profile, where = y_points, y_points + 1, y_points + 2, y_points + 3
     highest = 0.0
     for j in range(low, high):
-        for p in range(x_terms):
-            re = im = 0.0
+        for p in range(0, x_terms, 2):
+            re = im = next_re = next_im = 0.0
             for q in range(y_terms):
-                re += sums[0, 0, np.uint64(q * x_terms + p)] * grid_y[q, np.uint64(j)]
-                im += sums[0, 1, np.uint64(q * x_terms + p)] * grid_y[q, np.uint64(j)]
-            grid[real, p], grid[imaginary, p] = re, im
+                at, weight = np.uint64(q * x_terms + p), grid_y[np.uint64(j), q]
+                re, next_re = re + sums[0, 0, at] * weight, next_re + sums[0, 0, at + _NEXT] * weight
+                im, next_im = im + sums[0, 1, at] * weight, next_im + sums[0, 1, at + _NEXT] * weight
+            grid[real, p], grid[real, p + 1], grid[imaginary, p], grid[imaginary, p + 1] = (
+                re,
+                next_re,
+                im,
+                next_im,
+            )
         for i in range(left, right):
             re = im = 0.0
             for p in range(x_terms):
-                re += grid[real, p] * grid_x[p, np.uint64(i)]
-                im += grid[imaginary, p] * grid_x[p, np.uint64(i)]
+                re += grid[real, p] * grid_x[np.uint64(i), p]
+                im += grid[imaginary, p] * grid_x[np.uint64(i), p]
             grid[j, i] = (re * re + im * im) * grid_weight[j, i]
             highest = max(highest, grid[j, i])
 
@@ -276,7 +293,13 @@ def _solve(
         )
         if rising and falling and value >= best - 0.3 * highest:
             shape = (x_terms, y_terms, x_step, y_step)
-            x, y = i * x_step - 1, grid[where, i] * y_step - 1
+            j = int(grid[where, i])
+            x, y = i * x_step - 1, j * y_step - 1
+            # A parabola through the neighbours saves a Newton step.
+            if left < i < right - 1:
+                x += x_step * _vertex(grid[j, i - 1], grid[j, i], grid[j, i + 1])
+            if low < j < high - 1:
+                y += y_step * _vertex(grid[j - 1, i], grid[j, i], grid[j + 1, i])
             peak = _climb(sums, basis.energy, table, shape, total, basis.freedom, x, y, prior, box)
             if peak[0] > found[0]:
                 found = peak
@@ -311,7 +334,7 @@ def aligned(
     out: Array,
 ) -> None:
     """Estimate each window by itself, under a prior about x = `centres`. `totals` is yᴴWy, or empty."""
-    window, partial, sums, table, grid = work
+    window, partial, sums, table, grid, _ = work
     for row in range(len(starts)):
         total = _load(samples, starts[row], basis.dc, basis.white, basis.weights, window)
         total = max(totals[row] if len(totals) else total, 1e-100)
@@ -321,21 +344,23 @@ def aligned(
 
 
 @_compiled
-def _sum_over_bits(basis: Basis, sums: Array, table: Array, x: float, y: float, weight: float) -> None:
+def _sum_over_bits(
+    basis: Basis, sums: Array, table: Array, bits: Array, x: float, y: float, weight: float
+) -> None:
     """Add the periods into the first slot, each with its most likely data-bit sign (Viterbi)."""
     periods = len(sums)
-    _chebyshev(x, table, 0, len(basis.grid_x))
-    _chebyshev(y, table, 3, len(basis.grid_y))
-    prompts = np.empty(periods, np.complex128)
+    _chebyshev(x, table, 0, basis.grid_x.shape[1])
+    _chebyshev(y, table, 3, basis.grid_y.shape[1])
+    real, imaginary, leads, signs = bits[0], bits[1], bits[2], bits[3]
     for m in range(periods):
-        prompts[m] = _correlation(sums, m, table, len(basis.grid_x), len(basis.grid_y))[0] * weight
+        prompt = _correlation(sums, m, table, basis.grid_x.shape[1], basis.grid_y.shape[1])[0] * weight
+        real[m], imaginary[m], signs[m] = prompt.real, prompt.imag, 1.0
     cost, best = 4 + math.log(periods), -np.inf
-    signs, leads = np.ones(periods), np.empty(periods)
     for phase in range(8):
         axis = complex(math.cos(math.pi * phase / 8), math.sin(math.pi * phase / 8))
         plus = minus = 0.0
         for m in range(periods):
-            match = _dot(prompts[m], axis)
+            match = real[m] * axis.real + imaginary[m] * axis.imag
             plus, minus = max(plus, minus - cost) + match, max(minus, plus - cost) - match
             leads[m] = plus - minus
         if max(plus, minus) > best:
@@ -397,7 +422,7 @@ def follow(
 
     `samples[0]` has index `first`. X and Y come out as delay in samples and Doppler in hertz.
     """
-    window, partial, sums, table, grid = work
+    window, partial, sums, table, grid, bits = work
     length, periods = len(window), len(sums)
     x_unit, y_unit = basis.delay_reach * rate, basis.doppler_reach
     for row in range(len(out)):
@@ -422,7 +447,7 @@ def follow(
             begin, end = end, min(math.ceil((m + 1) * per_period + boundary - start), length)
             _project(window, begin, length if m == periods - 1 else end, basis.terms, partial, sums, m)
         if periods > 1:
-            _sum_over_bits(basis, sums, table, x, y, 2 * math.sqrt(state[LEVEL]) / state[USUAL_NOISE])
+            _sum_over_bits(basis, sums, table, bits, x, y, 2 * math.sqrt(state[LEVEL]) / state[USUAL_NOISE])
         x_precision = x_unit**2 / (motion[0, SPREAD] ** 2 + motion[0, P_VALUE])
         y_precision = y_unit**2 / (motion[1, SPREAD] ** 2 + motion[1, P_VALUE])
         box = (max(x - x_reach, -1.0), min(x + x_reach, 1.0), y - y_reach, y + y_reach)

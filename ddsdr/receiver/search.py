@@ -98,13 +98,9 @@ class Grid:
         _, unique = np.unique(np.column_stack([problems, points]), axis=0, return_index=True)
         return problems[unique], points[unique], powers[unique]
 
-    def twins(self) -> Array:
-        """The heights of the pilot's strong sidelobes on this grid, relative to the main lobe."""
-        power = np.abs(self._harmonics) ** 2
-        concentrated = power.sum() ** 2 / (power**2).sum() < 0.1 * power.size
-        if self.delays.size * self.dopplers.size > _CHUNK_CELLS and not concentrated:
-            return np.empty(0)  # not worth a second search: leaving them out only raises the threshold
-        signal = self.window.signal(self.delays[self.delays.size // 3], 0.0)
+    def twins(self, delay: float) -> Array:
+        """The heights on this grid, relative to the main lobe at `delay`, of the sidelobes above 0.3."""
+        signal = self.window.signal(delay, 0.0)
         weighed = self.window.weigh(signal) / np.sqrt(self.window.energy(signal))
         heights = [
             _local_maxima(first, power, 0.3)[3]

@@ -11,7 +11,7 @@ from ddsdr.errors import InputError, require_count, require_finite
 from ddsdr.model.arrays import Array
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.sampling import Sampling
-from ddsdr.receiver.aligned import AlignedStage
+from ddsdr.receiver.aligned_stage import AlignedStage
 from ddsdr.receiver.rows import join
 from ddsdr.receiver.settings import Settings, checked_samples
 

@@ -94,6 +94,24 @@ def test_whole_period_search_agrees_with_the_polynomials(paper, snr_db):
         np.testing.assert_allclose(fast[std], slow[std], rtol=0.01)
 
 
+@pytest.mark.parametrize("snr_db", [3, 30])
+def test_unknown_delay_gives_the_whole_periods_highest_peak(transmittable, snr_db):
+    from ddsdr.receiver import estimate_windows
+
+    samples = ddsdr.simulate(
+        transmittable, delay=-3.21e-6, doppler=7e3, snr_db=snr_db, periods=100, lost=[(0.7e-3, 3)]
+    )
+    rows = ddsdr.estimate(samples, transmittable, 5e6, aligned=True)
+    searched = estimate_windows(
+        samples[: 99 * 50].reshape(99, 50),
+        transmittable,
+        transmittable.scenario.sampling(),
+        transmittable.prior,
+    )
+    assert np.abs((rows["delay_s"] - searched["delay_s"]) / searched["delay_std_s"]).max() < 0.01
+    np.testing.assert_allclose(rows["delay_s"][[0, -1]], [-3.21e-6, -3.81e-6], atol=15e-9)
+
+
 def test_long_window_keeps_its_precision_at_40_db():
     pilot = replace(ddsdr.gps_ca(7), prior=ddsdr.Prior(100e-9, 50.0))
     samples = ddsdr.simulate(pilot, delay=137e-9, doppler=31.0, snr_db=40, periods=6, sample_rate=2.046e6)
