@@ -140,7 +140,7 @@ def test_summary_says_where_lock_was_lost(measure):
     (outage,) = json.loads(Path("summary.json").read_text())["outages"]
     assert outage["start_s"] == pytest.approx(4e-3, abs=2 * PERIOD)
     assert 5e-3 - 2 * PERIOD < outage["end_s"] < 6e-3
-    assert f"lock lost    {outage['start_s']:.6f} s to" in done.err
+    assert f"not locked   {outage['start_s']:.6f} s to" in done.err
 
 
 def test_a_segment_boundary_counts_lost_time_and_retunes(measure):
@@ -258,6 +258,7 @@ def test_bad_captures_give_status_2(measure, command, content, message):
         (("-o", "nowhere/out.csv"), "no folder"),
         (("-o", "out.json", "--format", "jsonl", "--summary", "out.json"), "same name"),
         (("--plot", "tracks.docx"), ".png"),
+        (("--summary", "-"), "name of a file"),
         (("--pfa", "2"), "pfa"),
         (("--max-doppler", "3 ns"), "max-doppler"),
         (("--bandwidth", "-1"), "bandwidth"),

@@ -39,6 +39,8 @@ def run(args: argparse.Namespace) -> int:
     from ddsdr.io.calibration import Calibration, calibration_text, write_calibration
     from ddsdr.receiver.loopback import Loopback
 
+    if args.output == Path("-"):
+        args.output = None
     pilot = pilot_from(args)
     with Stream(args, args.capture, pilot) as stream:
         inputs = (*input_paths(args.pilot), *stream.recording.paths)

@@ -79,6 +79,9 @@ def plan_jobs(
     inputs = [path for name in (*captures, args.pilot) if name != "-" for path in input_paths(name)]
     inputs += [args.calibration] if args.calibration else []
     targets = {flag: getattr(args, flag) for flag in suffixes if getattr(args, flag) is not None}
+    for flag, target in targets.items():
+        if target in ("", "-"):
+            raise InputError(f"--{flag} needs the name of a file, not {target!r}")
     folders = {flag for flag, target in targets.items() if not alone or _is_folder(target)}
     for flag in folders:
         if Path(targets[flag]).suffix and not _is_folder(targets[flag]):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ddsdr.cli.options import hertz
-from ddsdr.errors import InputError, require_positive, warn
+from ddsdr.errors import InputError, require_count, require_positive, warn
 
 if TYPE_CHECKING:
     from ddsdr.io.calibration import Calibration
@@ -70,6 +70,7 @@ def checked_calibration(args: argparse.Namespace, pilot: Pilot) -> Calibration |
     if args.relative_to_first_path and (args.paths or 1) < 2:
         raise InputError("--relative-to-first-path would always give 0 with one path; add --paths 2 or more")
     if args.reference_channel is not None:
+        require_count("--reference-channel", args.reference_channel, least=0)
         if args.reference_channel == (args.channel or 0):
             raise InputError(
                 f"channel {args.reference_channel} is both the measured one and the reference; "

@@ -109,7 +109,7 @@ def summary_lines(result: dict[str, Any]) -> list[str]:
     lines = [("locked", f"{locked:,} of {_counted(windows, 'window')} ({share:g}%){early}")]
     if locked and result["outages"]:
         outages = [_outage(**outage) for outage in result["outages"]]
-        lines.append(("lock lost", _listed(outages, result["outage_count"])))
+        lines.append(("not locked", _listed(outages, result["outage_count"])))
     if result["jumps_s"]:
         lines.append(
             ("delay jumps", _listed([f"at {_time(t)}" for t in result["jumps_s"]], result["jump_count"]))
