@@ -153,6 +153,8 @@ class _Intake(gr.sync_block):
         gr.sync_block.__init__(self, name=f"{name} in", in_sig=[np.complex64], out_sig=None)
         self._label, self._queue, self._new_processor, self._batch = name, queue, new_processor, batch
         self._tag_keys = None if tag_keys is None else [pmt.intern(key) for key in tag_keys]
+        # GNU Radio sizes the buffer before us by this. `start` undoes it, or the last samples would be lost.
+        self.set_output_multiple(batch)
         self._begin()
 
     def _begin(self) -> None:
@@ -164,6 +166,7 @@ class _Intake(gr.sync_block):
         self._queue.clear()
 
     def start(self) -> bool:
+        self.set_output_multiple(1)
         if self._queue.ended or self._queue.abandoned:  # run again after an end, not resumed after a lock
             self._begin()
         return True
