@@ -35,3 +35,10 @@ def test_a_file_in_the_folders_place_is_left_alone(cli, command):
     done = cli(command, "-o", "notes")
     assert done.status == 2 and "takes a folder" in done.err
     assert Path("notes").read_text() == "mine"
+
+
+def test_the_demo_does_not_replace_a_capture_of_the_same_name(cli):
+    Path("capture.sigmf-data").write_bytes(b"over the air")
+    done = cli("demo", "-o", ".")
+    assert done.status == 2 and "would replace capture.sigmf-data" in done.err
+    assert [path.read_bytes() for path in Path().iterdir()] == [b"over the air"]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from ddsdr.cli import DONE, NOT_FOUND
 from ddsdr.cli.experiment_options import make_folder, seed
+from ddsdr.errors import InputError
 from ddsdr.units import format_quantity
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ def run(args: argparse.Namespace) -> int:
     from ddsdr.experiments.demo import CAPTURE_RATE, SCENARIO, SNR_DB, run_demo
 
     make_folder(args.output)
+    _refuse_to_replace_other_work(args.output)
     if sys.stderr.isatty():
         print(
             "Designing, simulating, estimating; the first run also compiles the estimator...", file=sys.stderr
@@ -60,6 +62,15 @@ def run(args: argparse.Namespace) -> int:
     return DONE
 
 
+def _refuse_to_replace_other_work(folder: Path) -> None:
+    """A real capture may well be named as the demo's is. The picture marks a folder as the demo's own."""
+    if (folder / "demo.png").exists():
+        return
+    for pattern in ("demo.yaml", "pilot.sigmf-*", "capture.sigmf-*", "estimates.csv"):
+        for path in sorted(folder.glob(pattern)):
+            raise InputError(f"the demo would replace {path}; give it a folder of its own with -o")
+
+
 def _write_files(demo: Demo, folder: Path, noise_seed: int) -> None:
     import yaml
 
@@ -72,8 +83,8 @@ def _write_files(demo: Demo, folder: Path, noise_seed: int) -> None:
     from ddsdr.plot.demo import demo_figure
     from ddsdr.plot.picture_file import save_picture
 
-    scenario = folder / "demo.yaml"
-    with atomic_path(scenario) as temporary:
+    save_picture(demo_figure(demo), folder / "demo.png")
+    with atomic_path(folder / "demo.yaml") as temporary:
         temporary.write_text(yaml.safe_dump(scenario_to_dict(SCENARIO), sort_keys=False), encoding="utf-8")
     write_pilot(folder / "pilot", demo.pilot)
     truth = {"delay_s": DELAY, "doppler_hz": DOPPLER, "snr_db": SNR_DB, "seed": noise_seed}
@@ -81,7 +92,6 @@ def _write_files(demo: Demo, folder: Path, noise_seed: int) -> None:
         folder / "capture", demo.capture, CAPTURE_RATE, description="ddsdr demo", extension={"truth": truth}
     )
     write_csv(folder / "estimates.csv", demo.rows)
-    save_picture(demo_figure(demo), folder / "demo.png")
 
 
 def _table(demo: Demo) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import resources
@@ -36,6 +37,14 @@ RECTANGULAR_SEED = 151
 _FIRST_DECADES = np.array([-1.5, -0.5, 0.5, 1.5])  # of w/(1 − w), from the balance
 _SAG_DB = 0.02  # halving a chord that sags this much leaves a quarter of it
 _LEAST_WEIGHT_STEP = 1e-5
+# The fields of an ErrorCurve, and the Monte Carlo columns that they come from.
+_MEASURES = {
+    "nmse_db": "rms",
+    "nmse_low_db": "rms_low",
+    "nmse_high_db": "rms_high",
+    "bcrlb_db": "known_gain_bound",
+    "unknown_gain_bound_db": "bound",
+}
 
 
 @dataclass(frozen=True)
@@ -120,7 +129,7 @@ def trace_front(curve: Curve) -> Front:
         weights.append(middle)
         chord = np.array([gains(low), gains(high)])
         # A midpoint that lands near one end lies close to the chord however much the rest sags.
-        share = np.linalg.norm(gains(middle) - chord[0]) / max(np.linalg.norm(chord[1] - chord[0]), 1e-9)
+        share = math.dist(gains(low), gains(middle)) / max(math.dist(gains(low), gains(high)), 1e-9)
         sag = distances_to_curve(np.array([gains(middle)]), chord)[0] / max(4 * share * (1 - share), 0.01)
         if sag > _SAG_DB and high - low > _LEAST_WEIGHT_STEP:
             steps += [(low, middle), (middle, high)]
@@ -156,12 +165,12 @@ def compute_errors(
             parameter,
             name,
             paper["snr_db"],
-            *(
-                20 * np.log10(rows[f"{parameter}_{measure}_{unit}"] / std)
-                for measure in ("rms", "rms_low", "rms_high", "known_gain_bound", "bound")
-            ),
-            paper[f"nmse_{parameter}_{name}_db"],
-            paper[f"bcrlb_{parameter}_{name}_db"],
+            paper_nmse_db=paper[f"nmse_{parameter}_{name}_db"],
+            paper_bcrlb_db=paper[f"bcrlb_{parameter}_{name}_db"],
+            **{
+                field: 20 * np.log10(rows[f"{parameter}_{measure}_{unit}"] / std)
+                for field, measure in _MEASURES.items()
+            },
         )
         for parameter, unit, std in (("delay", "s", DELAY_STD), ("doppler", "hz", DOPPLER_STD))
         for name, rows in results.items()
