@@ -12,6 +12,8 @@ from ddsdr.io.pilots import read_pilot, write_pilot
 from ddsdr.model.simulation import simulate
 from ddsdr.model.waveforms import zadoff_chu
 
+CAPTURES = Path(__file__).parents[1] / "captures"
+
 
 @pytest.fixture
 def run(cli):
@@ -116,3 +118,15 @@ def test_bad_input_writes_nothing(run, flags, cause):
 def test_a_capture_too_large_for_the_disk_is_refused_at_once(run, monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=1e5))
     assert "160 kB, and 100 kB are free" in run("--periods 100").err
+
+
+@pytest.mark.parametrize("name", ["aligned", "wideband", "rough", "echo"])
+def test_each_example_capture_is_valid_and_holds_its_truth(cli, name):
+    recording = sigmf.sigmffile.fromfile(str(CAPTURES / f"{name}.sigmf-meta"))
+    recording.validate()
+    truth = recording.get_global_field("ddsdr:truth")
+    flags = ("--paths", 1 + len(truth.get("echoes", ())), "--json")
+    path = json.loads(cli("acquire", CAPTURES / name, "--pilot", CAPTURES / "pilot", *flags).out)["paths"][0]
+    delay = truth["delay_s"] + truth.get("hardware_delay_s", 0)
+    assert abs(path["delay_s"] - delay) < 4 * path["delay_std_s"] < 10e-9
+    assert abs(path["doppler_hz"] - truth["doppler_hz"]) < 4 * path["doppler_std_hz"] < 1e3
