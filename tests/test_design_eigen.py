@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -118,3 +119,15 @@ def test_the_pilot_carries_its_scenario():
 def test_impossible_designs_are_refused(changes, message):
     with pytest.raises(InputError, match=message):
         design_pilot(replace(PAPER, **changes))
+
+
+def test_a_long_pilot_needs_no_square_matrix():
+    scenario = replace(PAPER, period=409.6e-6, prior=Prior(10e-9, 120.0))
+    tracemalloc.start()
+    try:
+        pilot = design_pilot(scenario)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert pilot.coefficients.size == 4096
+    assert peak < 4096**2 * 16 / 8

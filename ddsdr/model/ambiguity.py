@@ -213,7 +213,7 @@ class _Surface:
         count = max(1, _BATCH_VALUES // (width + self.part.length + self.received.size))
         return [values[first : first + count] for first in range(0, values.size, count)]
 
-    def _floored(self, energy: Array) -> Array:
+    def _floored(self, energy: ArrayLike) -> Array:
         """A short pulse can fall between the samples, where only rounding is left of its energy."""
         return np.asarray(np.maximum(energy, 1e-10 * self.part.length))
 
