@@ -90,6 +90,10 @@ class Follower:
         if track.confirmed:
             self._cursor = math.floor(self._next_row + self._span)  # past the window that may be torn
         else:
+            self._history.failure = _too_weak(track) or (
+                "the pilot was found but could not be followed; widen --delay-std and --doppler-std, "
+                "or change --coherent-periods"
+            )
             self._give_up_block(parts)
         return True
 
@@ -154,11 +158,7 @@ class Follower:
         # Noise alone scores 1. Fitting DC costs a dimension of each window, so it needs a reason.
         window = settings.window(fit_dc=bool(settings.remove_dc) or detection.dc_score > 6)
         track = Track(settings, window, detection, delay, self._cursor, self._searched_until)
-        if track.window_snr < 2:
-            enough = math.ceil(10 / track.window_snr * self._sampling.periods)
-            self._history.failure = (
-                f"the pilot is there, but too weak for one window; try --coherent-periods {enough}"
-            )
+        self._history.failure = _too_weak(track)
         if settings.paths > 1 and self._echoes is None:
             self._echoes = Echoes(settings, window)
         return track
@@ -187,3 +187,10 @@ class Follower:
         if message not in self._history.said:
             self._history.said.add(message)
             warn(message)
+
+
+def _too_weak(track: Track) -> str:
+    if track.window_snr >= 3:
+        return ""
+    enough = math.ceil(10 / track.window_snr * track.window.sampling.periods)
+    return f"the pilot is there, but too weak for one window; try --coherent-periods {enough}"

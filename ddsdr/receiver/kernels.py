@@ -22,7 +22,7 @@ COLUMNS = 11
 # Rows of a track's motion are delay (in samples) and Doppler (in hertz); these are its columns.
 VALUE, RATE, P_VALUE, P_CROSS, P_RATE, SPREAD, REACH = range(7)
 # A track's other state.
-PERIOD, LEVEL, USUAL_NOISE, DOUBT, PATIENT_UNTIL, BASIS_DRIFT = range(6)
+PERIOD, GAIN_POWER, USUAL_NOISE, DOUBT, PATIENT_UNTIL, BASIS_DRIFT = range(6)
 # Why `follow` returned.
 STARVED, RECENTRE, LOST, NEEDS_ENERGY = range(4)
 LOSS_EVIDENCE = 12.0
@@ -392,11 +392,20 @@ def _advance(motion: Array, axis: int, measured: float, variance: float, usable:
 
 
 @_compiled
+def _gain_power(out: Array, row: int) -> float:
+    return max(out[row, GAIN_RE] ** 2 + out[row, GAIN_IM] ** 2, 1e-300)
+
+
+@_compiled
 def _evidence(out: Array, row: int, state: Array, freedom: float, penalty: float) -> float:
     """The log-likelihood ratio of a pilot on the track against noise; SPOILT if it clearly is not there."""
-    noise, usual, explained, level = out[row, NOISE], state[USUAL_NOISE], out[row, EXPLAINED], state[LEVEL]
+    noise, usual, explained = out[row, NOISE], state[USUAL_NOISE], out[row, EXPLAINED]
+    if explained <= 0:
+        return SPOILT
+    # Undersampled, a window's energy swings with the timing, so it is the gain that is expected to hold.
+    level = explained * state[GAIN_POWER] / _gain_power(out, row)
     burst = noise > usual * (1.25 + 6 / math.sqrt(freedom)) and (noise - usual) * freedom > 0.02 * explained
-    dropped = math.sqrt(max(explained, 0.0)) < 0.5 * math.sqrt(level) - 2 * math.sqrt(usual)
+    dropped = math.sqrt(explained) < 0.5 * math.sqrt(level) - 2 * math.sqrt(usual)
     if burst or dropped or out[row, AT_EDGE] or penalty > 15:
         return SPOILT
     expected = min(max(level / usual, 3.0), 20.0)
@@ -447,7 +456,8 @@ def follow(
             begin, end = end, min(math.ceil((m + 1) * per_period + boundary - start), length)
             _project(window, begin, length if m == periods - 1 else end, basis.terms, partial, sums, m)
         if periods > 1:
-            _sum_over_bits(basis, sums, table, bits, x, y, 2 * math.sqrt(state[LEVEL]) / state[USUAL_NOISE])
+            weight = 2 * basis.level * math.sqrt(state[GAIN_POWER]) / state[USUAL_NOISE]
+            _sum_over_bits(basis, sums, table, bits, x, y, weight)
         x_precision = x_unit**2 / (motion[0, SPREAD] ** 2 + motion[0, P_VALUE])
         y_precision = y_unit**2 / (motion[1, SPREAD] ** 2 + motion[1, P_VALUE])
         box = (max(x - x_reach, -1.0), min(x + x_reach, 1.0), y - y_reach, y + y_reach)
@@ -465,7 +475,8 @@ def follow(
         _advance(motion, 1, out[row, Y], out[row, VAR_Y], usable)
         if usable:
             state[USUAL_NOISE] += (out[row, NOISE] - state[USUAL_NOISE]) / 16
-            state[LEVEL] += (max(out[row, EXPLAINED] - out[row, NOISE], 0.0) - state[LEVEL]) / 16
+            unbiased = _gain_power(out, row) * max(1 - out[row, NOISE] / out[row, EXPLAINED], 0.0)
+            state[GAIN_POWER] += (unbiased - state[GAIN_POWER]) / 16
         state[PERIOD] += periods
         state[DOUBT] = max(state[DOUBT] - evidence, 0.0)
         if evidence >= LOSS_EVIDENCE:

@@ -14,7 +14,7 @@ from ddsdr.receiver.block import Detection
 from ddsdr.receiver.buffer import SampleBuffer
 from ddsdr.receiver.rows import ESTIMATES, ROW, set_levels
 from ddsdr.receiver.settings import Settings
-from ddsdr.receiver.window import Window
+from ddsdr.receiver.window import Window, wrap
 
 _WIDEST_PRIOR = 0.25  # of a resolution cell, so that the next lobe stays unlikely
 _DOPPLER_SLACK = 0.1  # of a cell: how far Doppler moves before the basis is rebuilt
@@ -57,12 +57,14 @@ class Track:
         self._motion[:, kernels.SPREAD] = delay_spread * rate, doppler_spread
         self._motion[:, kernels.REACH] = 0.6 * rate / window.width, doppler_reach
         period = math.ceil((first - 0.5 - self._motion[0, kernels.VALUE]) / sampling.samples_per_period)
-        level = abs(detection.gains[0]) ** 2 * float(
-            window.energy(window.signal(0.0, detection.points[0, 1]))
-        )
+        gain_power = abs(detection.gains[0]) ** 2
+        timing = wrap(delay, 1 / rate)
+        level = gain_power * float(window.energy(window.signal(timing, detection.points[0, 1])))
         # Echoes that the search fitted away are noise to a track of one path.
         others = detection.scores[1:].sum() / detection.scores[0] * level / window.freedom
-        self._state = np.array([period, level, detection.noise + others, 0, searched_until, 0], dtype=float)
+        self._state = np.array(
+            [period, gain_power, detection.noise + others, 0, searched_until, 0], dtype=float
+        )
         self.window_snr = level / detection.noise
         self.lost = False
         self.confirmed = False

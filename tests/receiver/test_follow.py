@@ -97,6 +97,24 @@ def test_delay_stays_unwrapped_and_errors_are_as_stated(transmittable, rate, eff
     )
 
 
+@pytest.mark.filterwarnings("ignore:this pilot's sidelobes")
+def test_lock_holds_while_aliasing_swings_the_windows_energy(paper):
+    samples = ddsdr.simulate(paper, delay=6.884e-6, doppler=-2.2e3, snr_db=40, periods=1000, clock_ppm=25)
+    rows = ddsdr.estimate(samples, paper, 5e6)
+    assert rows["locked"].all()
+    assert np.abs(in_sigmas(rows, 6.884e-6, -2.2e3, 25)).max() < 5
+
+
+def test_a_pilot_too_weak_for_one_window_says_what_to_do(transmittable):
+    samples = ddsdr.simulate(transmittable, delay=6.884e-6, doppler=-2.2e3, snr_db=-19, periods=3000)
+    receiver = ddsdr.Receiver(transmittable, 5e6)
+    assert not pushed(receiver, samples, [1000])["locked"].any()
+    advised = int(receiver.failure.split("--coherent-periods")[1])
+    rows = ddsdr.estimate(samples, transmittable, 5e6, coherent_periods=advised)
+    assert rows["locked"].mean() > 0.9
+    assert np.abs(in_sigmas(rows, 6.884e-6, -2.2e3)).max() < 5
+
+
 def test_doppler_is_followed_far_from_where_it_was_found(transmittable):
     samples = ddsdr.simulate(
         transmittable, delay=1.1e-6, doppler=-20e3, doppler_rate=1.5e6, snr_db=10, periods=4000
