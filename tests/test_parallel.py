@@ -3,6 +3,7 @@ import os
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -53,15 +54,15 @@ def test_results_come_in_job_order_with_warnings_and_refusals_in_their_turn():
 
 
 @pytest.fixture(scope="module")
-def here_and_in_workers():
-    return monte_carlo(PILOT, **RUN), monte_carlo(PILOT, **RUN, workers=2)
+def with_one_worker():
+    """From a new process: the one that compiles the kernels may round unlike those that load them cached."""
+    monte_carlo(PILOT, **RUN)
+    (rows,) = run_jobs(partial(monte_carlo, **RUN, workers=1), [PILOT], workers=2)
+    return rows
 
 
-def test_monte_carlo_does_not_depend_on_workers(here_and_in_workers):
-    here, in_workers = here_and_in_workers
-    # Not bit for bit: if this process compiled the kernels, it rounds unlike those that load them cached.
-    for name in here.dtype.names:
-        np.testing.assert_allclose(in_workers[name], here[name], rtol=1e-5 if "bias" in name else 1e-8)
+def test_monte_carlo_does_not_depend_on_workers(with_one_worker):
+    assert monte_carlo(PILOT, **RUN, workers=2).tobytes() == with_one_worker.tobytes()
 
 
 def test_leaving_early_ends_workers_in_the_middle_of_a_job():
@@ -97,8 +98,8 @@ def test_a_scheduler_without_dask_says_what_to_install(monkeypatch):
         list(run_jobs(abs, [1], scheduler="inproc://unused"))
 
 
-def test_a_cluster_gives_the_same_monte_carlo_and_front(cluster, here_and_in_workers):
-    assert monte_carlo(PILOT, **RUN, scheduler=cluster).tobytes() == here_and_in_workers[1].tobytes()
+def test_a_cluster_gives_the_same_monte_carlo_and_front(cluster, with_one_worker):
+    assert monte_carlo(PILOT, **RUN, scheduler=cluster).tobytes() == with_one_worker.tobytes()
     scenario = Scenario(3e-6, 10e6, 5e6, prior=Prior(10e-9, 5e3), method="eigen")
     assert np.array_equal(
         pareto_front(scenario, points=3, scheduler=cluster), pareto_front(scenario, points=3)
