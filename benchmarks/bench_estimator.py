@@ -19,8 +19,8 @@ PERIODS = 1_000_000
 CHUNK = 2**18
 
 
-def minimize_each(windows: np.ndarray, pilot: ddsdr.Pilot) -> np.ndarray:
-    """The same estimator written plainly, with its matrices made once and SciPy's default method."""
+def minimize_each(windows: np.ndarray, pilot: ddsdr.Pilot, method: str | None = None) -> np.ndarray:
+    """The same estimator written plainly, with its matrices made once."""
     length = windows.shape[1]
     times = np.arange(length) * pilot.period / length
     waves = np.exp(2j * np.pi * np.outer(times, pilot.frequencies)) * pilot.coefficients
@@ -33,7 +33,10 @@ def minimize_each(windows: np.ndarray, pilot: ddsdr.Pilot) -> np.ndarray:
             energy - abs(np.vdot(v, window)) ** 2 / np.vdot(v, v).real
         ) + point @ point / 2
 
-    found = [optimize.minimize(cost, np.zeros(2), (y, np.vdot(y, y).real)).x for y in windows.astype(complex)]
+    found = [
+        optimize.minimize(cost, np.zeros(2), (y, np.vdot(y, y).real), method).x
+        for y in windows.astype(complex)
+    ]
     return np.array(found) * (pilot.prior.delay_std, pilot.prior.doppler_std)
 
 
@@ -52,6 +55,8 @@ def aligned(pilot: ddsdr.Pilot) -> list[Result]:
     rows = ddsdr.estimate(windows.ravel(), pilot, 5e6, aligned=True)
     assert np.abs((minimize_each(windows, pilot)[:, 0] - rows["delay_s"]) / rows["delay_std_s"]).max() < 0.01
     slow = len(windows) / best_time(lambda: minimize_each(windows, pilot))
+    # The default, BFGS, spends most of its calls on a tolerance that finite differences cannot reach.
+    tuned = len(windows) / best_time(lambda: minimize_each(windows, pilot, "L-BFGS-B"))
     fast = PERIODS / best_time(lambda: ddsdr.estimate(samples, pilot, 5e6, aligned=True))
     with tempfile.TemporaryDirectory() as folder:
         capture = ddsdr.write_recording(Path(folder, "capture"), samples, 5e6)
@@ -59,12 +64,12 @@ def aligned(pilot: ddsdr.Pilot) -> list[Result]:
         command = [sys.executable, "-m", "ddsdr", "estimate", capture, "--pilot", sent, "--aligned"]
         command += ["-o", Path(folder, "rows.npy")]
         whole = PERIODS / best_time(lambda: subprocess.run(command, check=True, capture_output=True))
-    baseline = f"`scipy.optimize.minimize` on each period, {slow:,.0f}/s"
+    baseline = f"`scipy.optimize.minimize` on each period: {slow:,.0f}/s; with L-BFGS-B {tuned:,.0f}/s"
     return [
         Result(
             work,
             baseline,
-            f"{rate / slow:,.0f} times ({rate:,.0f}/s)",
+            f"{rate / slow:,.0f} times ({rate:,.0f}/s); {rate / tuned:,.0f} times L-BFGS-B",
             f"{target:,} times",
             rate / slow >= target,
         )

@@ -17,6 +17,7 @@ from ddsdr.model.pilot import Pilot, sampling_for
 from ddsdr.model.prior import Prior
 from ddsdr.model.sampling import Sampling
 from ddsdr.model.simulation import draw_windows
+from ddsdr.model.threshold import main_peak_reach
 from ddsdr.receiver import estimate_windows
 
 CONFIDENCE = 0.95
@@ -109,18 +110,6 @@ def prior_to_draw_from(prior: Prior, sampling: Sampling) -> Prior:
             "keep it under a tenth of the bandwidth"
         )
     return prior
-
-
-def main_peak_reach(pilot: Pilot, sampling: Sampling) -> Array:
-    """The errors in delay and Doppler past which an estimate has left the main peak.
-
-    They are 1/(4β), for the RMS bandwidth β, and half a cycle over the window: the first nulls of a pilot
-    with its energy at the ends of band and window, and somewhat inside those of any other.
-    """
-    power = np.abs(pilot.coefficients * sampling.response(pilot.frequencies)) ** 2
-    centre = np.average(pilot.frequencies, weights=power)
-    spread = np.sqrt(np.average((pilot.frequencies - centre) ** 2, weights=power))
-    return np.array([0.25 / max(spread, 0.5 / sampling.period), 0.5 / sampling.duration])
 
 
 def _checked_levels(snr_db: float | Sequence[float] | Array) -> list[float]:

@@ -101,7 +101,7 @@ def _inside(name: str) -> str:
 def _dataset(name: str, source: Source, metadata: dict[str, Any], find: Finder) -> Dataset:
     fields = metadata["global"]
     own_name = posixpath.splitext(posixpath.basename(name))[0] + DATA
-    data_name = _inside(fields.get("core:dataset", own_name))
+    data_name = _inside(fields["core:dataset"]) if "core:dataset" in fields else own_name
     data = find(posixpath.join(posixpath.dirname(name), data_name))
     if data is None and fields.get("core:metadata_only"):
         raise InputError(

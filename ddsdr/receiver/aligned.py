@@ -15,6 +15,7 @@ from ddsdr.model.pilot import Pilot
 from ddsdr.model.prior import Prior
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver.basis import Basis, build_basis
+from ddsdr.receiver.detector import DECISIVE
 from ddsdr.receiver.refine import Fit, refine
 from ddsdr.receiver.rows import ROW, set_levels
 from ddsdr.receiver.search import Grid
@@ -74,11 +75,11 @@ class WindowEstimator:
         for first in range(0, searched.size, batch):
             part = searched[first : first + batch]
             windows = samples[starts[part, None] + np.arange(length)]
-            rows[part] = self._rows_of(self.search(windows, centres[part]), centres[part])
+            rows[part] = self._rows_of(*self.search(windows, centres[part]), centres[part])
         return rows
 
-    def search(self, windows: Array, centres: Array) -> Fit:
-        """The highest ML-MAP peak anywhere in the period, for each window."""
+    def search(self, windows: Array, centres: Array) -> tuple[Fit, Array]:
+        """Each window's highest ML-MAP peak anywhere in the period, and whether another is close."""
         period, precision = self.window.sampling.period, self.settings.prior.precision
         noise = np.maximum(self.window.energy(windows), 1e-300) / self.window.freedom
         weighed = self.window.weigh(windows.astype(complex)) / np.sqrt(noise)[:, None]
@@ -95,8 +96,18 @@ class WindowEstimator:
         fit = refine(
             self.window, windows[owners, None], points[:, None], centres=means[:, None], precision=precision
         )
-        order = np.lexsort((-fit.objective, owners))
-        return fit[order[np.searchsorted(owners[order], np.arange(len(windows)))]]
+        # A climb may leave the Doppler span, and there a chirp has twins; such a peak must win clearly.
+        outside = (
+            np.abs(fit.points[:, 0, 1]) > self.settings.doppler_span + 0.1 / self.window.sampling.duration
+        )
+        merit = fit.objective - 2 * DECISIVE * outside
+        order = np.lexsort((-merit, owners))
+        best = order[np.searchsorted(owners[order], np.arange(len(windows)))]
+        leader = best[owners]
+        close = (merit > merit[leader] - DECISIVE) & self.window.apart(
+            fit.points[:, 0], fit.points[leader, 0]
+        )
+        return fit[best], np.bincount(owners, close, len(windows)) > 0
 
     def expect_near(self, delay: float) -> None:
         """Try polynomials about `delay` before searching, if the pilot's sidelobes are low enough."""
@@ -180,11 +191,11 @@ class WindowEstimator:
         beatable = explained < self._least_ratio * basis.freedom * out[:, kernels.NOISE]
         return np.flatnonzero((explained > 0) & (beatable | (out[:, kernels.AT_EDGE] > 0)))
 
-    def _rows_of(self, fit: Fit, centres: Array) -> Array:
+    def _rows_of(self, fit: Fit, ambiguous: Array, centres: Array) -> Array:
         rows = np.zeros(len(centres), ROW)
         rows["delay_s"] = wrap(fit.points[:, 0, 0] - centres, self.window.sampling.period)
         rows["doppler_hz"] = fit.points[:, 0, 1]
         rows["delay_std_s"], rows["doppler_std_hz"] = np.sqrt(fit.variances[:, 0]).T
         set_levels(rows, fit.gains[:, 0, 0], fit.noise, self.settings.power_per_hertz)
-        rows["locked"] = fit.energy - fit.residual > self._level * fit.noise
+        rows["locked"] = (fit.energy - fit.residual > self._level * fit.noise) & ~ambiguous
         return rows

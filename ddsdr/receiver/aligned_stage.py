@@ -62,7 +62,7 @@ class AlignedStage:
     def _choose(self, windows: Array, centres: Array) -> WindowEstimator:
         settings = self._settings
         trial = WindowEstimator(settings, settings.window(fit_dc=True))
-        fit = trial.search(windows, centres)
+        fit, _ = trial.search(windows, centres)
         estimator = trial
         if settings.remove_dc is None and trial.window.dc_frequency is not None:
             residual = windows - fit.gains[:, 0] * trial.window.signal(*fit.points[:, 0].T)

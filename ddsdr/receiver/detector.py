@@ -15,10 +15,9 @@ from ddsdr.receiver.refine import Fit
 from ddsdr.receiver.search import GRID_SHARE, Grid
 from ddsdr.receiver.settings import Settings
 from ddsdr.receiver.threshold import Threshold
-from ddsdr.receiver.window import wrap
 
 _CANDIDATES = 16
-_DECISIVE = 7.0  # log-likelihood ratio: a rival is then right about once in a thousand
+DECISIVE = 7.0  # log-likelihood ratio: a rival is then right about once in a thousand
 _EXTRA_PATHS = 5
 _DYNAMIC_RANGE = 1e-5
 
@@ -86,6 +85,11 @@ class Detector:
             return Outcome(float(powers[0]), level)
 
         block = replace(block, window=replace(self.window, doppler=float(points[0, 1])))
+        if powers[0] < level:  # most likely noise, so try the best two before all the rest
+            first = block.refine(points[:2, None, :])
+            score = float(((first.energy - first.residual) / first.noise).max())
+            if score < 0.85 * level:
+                return Outcome(score, level)
         rivals = block.refine(points[:, None, :])
         rivals = rivals[np.argsort(rivals.residual)]
         fit = rivals[:1]
@@ -103,7 +107,7 @@ class Detector:
             block, fit = block.with_drift(more)
         if not self._stands_out(block, fit, pfa, 0):
             return Outcome(min(score, level), level)
-        return Outcome(score, level, block.detection(fit), margin < _DECISIVE, likeness)
+        return Outcome(score, level, block.detection(fit), margin < DECISIVE, likeness)
 
     def _best_rival(self, block: Block, rivals: Fit) -> tuple[float, float]:
         """Of the other peaks that the same path could explain: the closest likeness, and the least lead."""
@@ -111,16 +115,9 @@ class Detector:
         weighed = block.window.weigh(signals)
         energies = np.einsum("cn,cn->c", signals.conj(), weighed).real
         likeness = np.abs(weighed @ signals[0].conj()) ** 2 / (energies * energies[0])
-        twins = self._apart(rivals.points[:, 0], rivals.points[0, 0]) & (likeness > 0.25)
+        twins = self.window.apart(rivals.points[:, 0], rivals.points[0, 0]) & (likeness > 0.25)
         lead = (rivals.residual - rivals.residual[0]) / rivals.noise[0]
         return float(likeness[twins].max(initial=0)), float(lead[twins].min(initial=np.inf))
-
-    def _apart(self, points: Array, other: Array) -> Array:
-        sampling = self.window.sampling
-        in_delay = np.abs(wrap(points[..., 0] - other[..., 0], sampling.period)) * self.window.width
-        return np.asarray(
-            np.maximum(in_delay, np.abs(points[..., 1] - other[..., 1]) * sampling.duration) > 0.5
-        )
 
     def _add_path(self, block: Block, fit: Fit, pfa: float, vet: bool = True) -> Fit | None:
         """The joint fit with one more path, if what is left holds one."""
@@ -135,7 +132,9 @@ class Detector:
         trials = block.refine(starts)
         pairs = np.triu_indices(len(known) + 1, 1)
         trials = trials[
-            np.flatnonzero(self._apart(trials.points[:, pairs[0]], trials.points[:, pairs[1]]).all(axis=1))
+            np.flatnonzero(
+                self.window.apart(trials.points[:, pairs[0]], trials.points[:, pairs[1]]).all(axis=1)
+            )
         ]
         if not len(trials.points):
             return None

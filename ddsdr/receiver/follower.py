@@ -30,6 +30,7 @@ class History:
     delay: float | None = None
     said: set[str] = field(default_factory=set)
     failure: str = ""
+    called_weak: bool = False
 
 
 class Follower:
@@ -37,6 +38,7 @@ class Follower:
         self._settings, self._sampling, self._history = settings, settings.sampling, history
         self._span = self._sampling.periods * self._sampling.samples_per_period
         self._buffer = SampleBuffer(first)
+        self._first = first
         self._cursor = first  # where the next search starts
         self._next_row = float(first)  # where the next window without a row starts
         self._searched_until = first
@@ -79,7 +81,9 @@ class Follower:
     def _follow(self, track: Track, parts: list[Array], last: bool) -> bool:
         rows = track.advance(self._buffer, last)
         if len(rows):
-            parts += [self._unlocked_until(int(rows["sample"][0]) + self._span / 2), rows]
+            # Framing may move by part of a window, but the stream's partial first period is no lost window.
+            slack = 0 if self._next_row == self._first else self._span / 2
+            parts += [self._unlocked_until(int(rows["sample"][0]) + slack), rows]
             self._next_row = float(rows["sample"][-1]) + self._span
             delays = rows["delay_s"][rows["locked"] == 1]
             if delays.size:
@@ -159,6 +163,9 @@ class Follower:
         window = settings.window(fit_dc=bool(settings.remove_dc) or detection.dc_score > 6)
         track = Track(settings, window, detection, delay, self._cursor, self._searched_until)
         self._history.failure = _too_weak(track)
+        if self._history.failure and not self._history.called_weak:
+            self._history.called_weak = True
+            warn(self._history.failure)
         if settings.paths > 1 and self._echoes is None:
             self._echoes = Echoes(settings, window)
         return track

@@ -34,6 +34,8 @@ def _compiled(function: Any) -> Any:
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
     # Nothing here allocates, and counting references to shared arrays would make threads wait on each other.
     options["_nrt"] = False
+    # Otherwise freshly compiled and cached code round differently, and results depend on the worker.
+    options["forceinline"] = True
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache

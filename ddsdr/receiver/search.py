@@ -32,6 +32,10 @@ class Grid:
         power = np.abs(self._harmonics) ** 2
         rms = np.sqrt(np.cov(harmonic_numbers(power.size), aweights=power + 1e-12 * power.max(), ddof=0))
         cells = fft.next_fast_len(max(power.size, int(8.2 * rms)), real=True)
+        self._energy_series = self._energy_harmonics()
+        energy = synthesize(self._energy_series, 4 * cells, 4 * cells).real
+        if energy.min() < 0.6 * energy.mean():
+            cells *= 4  # at timings where the aliases nearly cancel, the peak is far narrower than 1/B
         total = cells * (2 * self._reach + 1) * segments
         if total > MAX_SEARCH_CELLS:
             raise InputError(
@@ -40,7 +44,6 @@ class Grid:
             )
         self.delays = np.arange(cells) * sampling.period / cells
         self.dopplers = np.arange(-self._reach, self._reach + 1) / (sampling.period * self._steps)
-        self._energy_series = self._energy_harmonics()
 
     def chunks(self, weighed: Array, offsets: Array) -> Iterator[tuple[int, Array]]:
         """The power (problems, Doppler rows, delays), summed over segments, a few rows at a time.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -39,15 +40,14 @@ class Threshold:
 
     def level(self, pfa: float, freedom: float) -> float:
         """The least explained energy over N0 that counts, when N0 comes from `freedom` complex dimensions."""
-        low, high = float(self._segments), 1000.0 + 20 * self._segments
-        for _ in range(24):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self._peaks_above(middle) > _MARGIN * pfa else (low, middle)
-        # The same tail probability under the F distribution, since N0 is estimated.
-        left = special.betaincinv(
-            max(freedom, 0.5), self._segments, max(special.gammaincc(self._segments, high), 1e-300)
+        count, freedom = self._segments, max(freedom, 0.5)
+        known_noise = _falls_to(self._peaks_above, _MARGIN * pfa, count, 1000.0 + 20 * count)
+        tail = max(float(special.gammaincc(count, known_noise)), 1e-300)
+        # The same tail under the F distribution, since N0 is estimated. SciPy 1.10's own inverse goes
+        # wrong for long windows.
+        return _falls_to(
+            lambda level: special.betainc(freedom, count, freedom / (freedom + level)), tail, count, 1e15
         )
-        return float(freedom * (1 - left) / max(left, 1e-300))
 
     def _peaks_above(self, level: float) -> float:
         count = self._segments
@@ -58,3 +58,10 @@ class Threshold:
         margin = max(level - count + 1, 1.0) ** 2 / level
         clump = 1 + float(special.erfc(math.sqrt(margin) * self._twin_distance).sum())
         return float(special.gammaincc(count, level)) + density * (along + across) / clump
+
+
+def _falls_to(function: Callable[[float], float], target: float, low: float, high: float) -> float:
+    for _ in range(24):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if function(middle) > target else (low, middle)
+    return high

@@ -102,6 +102,12 @@ class Window:
         samples = samples.astype(complex, copy=False)
         return np.asarray(np.einsum("...n,...n->...", samples.conj(), self.weigh(samples)).real)
 
+    def apart(self, points: Array, others: Array) -> Array:
+        """Whether (τ, ν) points, along the last axis, are over half a resolution cell from each other."""
+        in_delay = np.abs(wrap(points[..., 0] - others[..., 0], self.pilot.period)) * self.width
+        in_doppler = np.abs(points[..., 1] - others[..., 1]) * self.sampling.duration
+        return np.asarray(np.maximum(in_delay, in_doppler) > 0.5)
+
     def signal(self, delay: ArrayLike, doppler: ArrayLike, drift: float = 0.0) -> Array:
         return self.sampling.signal(self.coefficients, delay, doppler, drift)
 

@@ -67,6 +67,18 @@ def test_errors_match_the_stated_ones(request, name, effects, options):
     assert (rms < 1.4).all()
 
 
+def test_threshold_for_a_long_search_is_near_the_log_of_its_cells():
+    samples = noise(np.random.default_rng(0), 40_000)
+    found = ddsdr.acquire(samples, ddsdr.gps_ca(1), 4e6, max_doppler=5e3, bandwidth=4e6, pfa=1e-3)
+    assert abs(found.threshold_db - 10 * np.log10(np.log(2046 * 100 / 1e-3))) < 1
+
+
+def test_the_narrow_peak_where_aliases_cancel_is_found(paper):
+    for delay in np.linspace(96e-9, 104e-9, 17):
+        samples = ddsdr.simulate(paper, delay=2e-6 + delay, doppler=1.3e3, snr_db=35, periods=1)
+        assert abs(ddsdr.acquire(samples, paper, 5e6).paths[0].delay_s - 2e-6 - delay) < 2e-9
+
+
 def test_a_copy_of_the_pilot_has_zero_delay(transmittable):
     (path,) = ddsdr.acquire(transmittable.samples(20e6), transmittable, 20e6).paths
     assert 0 <= path.delay_s < 1e-12

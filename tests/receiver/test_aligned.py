@@ -213,6 +213,24 @@ def test_a_pilot_far_outside_the_prior_is_not_reported_at_a_sidelobe(paper):
     np.testing.assert_allclose(rows["delay_s"], 93e-9, atol=1e-9)
 
 
+def test_a_chirps_twin_beyond_the_doppler_span_is_not_reported():
+    pilot = ddsdr.zadoff_chu(139, 1e6, root=25)
+    samples = ddsdr.simulate(
+        pilot, delay=4e-9, doppler=0.09 / pilot.period, snr_db=0, periods=300, sample_rate=1e6
+    )
+    rows = ddsdr.estimate(samples, pilot, 1e6, aligned=True)
+    assert rows["locked"].all()
+    assert np.abs((rows["delay_s"] - 4e-9) / rows["delay_std_s"]).max() < 5
+
+
+def test_windows_that_a_sidelobe_could_explain_are_not_locked(paper):
+    samples = ddsdr.simulate(paper, delay=4e-9, doppler=1e3, snr_db=0, periods=300)
+    rows = ddsdr.estimate(samples, paper, 5e6, aligned=True, delay_std="unknown")
+    wrong = np.abs(rows["delay_s"] - 4e-9) > 50e-9
+    assert wrong.any()
+    assert not rows["locked"][wrong].any()
+
+
 def test_noise_and_dropouts_are_not_locked(paper):
     samples = ddsdr.simulate(paper, delay=3e-9, snr_db=10, periods=300, fades=[(1e-3, 1e-3, 80)])
     samples[250 * 50 : 252 * 50] = 0

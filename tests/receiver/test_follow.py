@@ -107,9 +107,9 @@ def test_lock_holds_while_aliasing_swings_the_windows_energy(paper):
 
 def test_a_pilot_too_weak_for_one_window_says_what_to_do(transmittable):
     samples = ddsdr.simulate(transmittable, delay=6.884e-6, doppler=-2.2e3, snr_db=-19, periods=3000)
-    receiver = ddsdr.Receiver(transmittable, 5e6)
-    assert not pushed(receiver, samples, [1000])["locked"].any()
-    advised = int(receiver.failure.split("--coherent-periods")[1])
+    with pytest.warns(ddsdr.DdsdrWarning, match="too weak") as said:
+        assert ddsdr.estimate(samples, transmittable, 5e6)["locked"].mean() < 0.5
+    advised = int(str(said[0].message).split("--coherent-periods")[1])
     rows = ddsdr.estimate(samples, transmittable, 5e6, coherent_periods=advised)
     assert rows["locked"].mean() > 0.9
     assert np.abs(in_sigmas(rows, 6.884e-6, -2.2e3)).max() < 5
