@@ -11,7 +11,7 @@ from ddsdr.receiver.detector import Detector
 from ddsdr.receiver.settings import Settings
 
 RATE, PERIODS, SPAN, PFA = 4e6, 10, 7e3, 1e-3
-DRAWS, WEAK_DB_HZ = 100, 33.5
+DRAWS, WEAK_DB_HZ = 500, 33.5
 
 
 class FftBank:

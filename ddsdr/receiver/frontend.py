@@ -6,6 +6,7 @@ import math
 from fractions import Fraction
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy import fft, special
 
@@ -16,6 +17,7 @@ from ddsdr.receiver.buffer import SampleBuffer
 from ddsdr.receiver.edges import HISTORY_PERIODS, continuation
 
 _MIXER_TABLE = 4096
+_BATCH_SAMPLES = 2**17
 
 
 def band_edge(frequency: Array, bandwidth: float, transition: float) -> Array:
@@ -134,28 +136,36 @@ class FrontEnd:
         self._started = True
 
     def _filter(self, available: int) -> Array:
+        hop = self._size - 2 * self._margin
+        blocks = range(self._block, min(available - self._size + 1, self._position - self._margin), hop)
         outputs = [np.empty(0, np.complex64)]
-        while self._block + self._size <= available and self._block + self._margin < self._position:
-            valid_end = min(self._block + self._size - self._margin, self._position)
-            count = math.ceil(valid_end * self._ratio) - self._next_output
-            if count > 0:
-                outputs.append(self._filter_block()[:count])
-                self._next_output += count
-            self._block += self._size - 2 * self._margin
-        if len(outputs) > 1:
+        batch = max(1, _BATCH_SAMPLES // self._size)  # the FFT is several times faster across rows
+        for first in range(0, len(blocks), batch):
+            outputs += self._filter_blocks(blocks[first : first + batch])
+        if blocks:
+            self._block += len(blocks) * hop
             self._buffer.forget_before(min(self._block, self._position - self._history))
         return np.concatenate(outputs)
 
-    def _filter_block(self) -> Array:
-        lead = self._next_output / self._ratio - self._block
+    def _filter_blocks(self, blocks: range) -> list[Array]:
+        span = self._buffer.take(blocks[0], blocks[-1] - blocks[0] + self._size)
+        spectra = fft.fft(sliding_window_view(span, self._size)[:: blocks.step])
+        below = self._bins // 2
+        kept = np.hstack([spectra[:, self._size - below :], spectra[:, : self._bins - below]])
+        counts = []
+        for block, spectrum in zip(blocks, kept, strict=True):
+            spectrum *= self._advanced_response(self._next_output / self._ratio - block)
+            valid_end = min(block + self._size - self._margin, self._position)
+            counts.append(max(0, math.ceil(valid_end * self._ratio) - self._next_output))
+            self._next_output += counts[-1]
+        outputs = synthesize(kept, float(self._size * self._ratio), math.ceil(blocks.step * self._ratio) + 1)
+        return [output[:count] for output, count in zip(outputs, counts, strict=True)]
+
+    def _advanced_response(self, lead: Fraction) -> Array:
+        """The filter, moved so that a block's output starts `lead` input samples into it."""
         if self._ramped is None or self._ramped[0] != lead:
             self._ramped = lead, (self._response * turn(self._frequencies * float(lead))).astype(np.complex64)
-        spectrum = fft.fft(self._buffer.take(self._block, self._size))
-        below = self._bins // 2
-        kept = np.concatenate([spectrum[self._size - below :], spectrum[: self._bins - below]])
-        kept *= self._ramped[1]
-        most = math.ceil((self._size - 2 * self._margin) * self._ratio) + 1
-        return synthesize(kept, float(self._size * self._ratio), most)
+        return self._ramped[1]
 
 
 def _ratio(output_rate: float, input_rate: float) -> Fraction:
