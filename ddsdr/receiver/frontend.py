@@ -18,6 +18,7 @@ from ddsdr.receiver.edges import HISTORY_PERIODS, continuation
 
 _MIXER_TABLE = 4096
 _BATCH_SAMPLES = 2**17
+_BATCH_SECONDS = 0.01
 
 
 def band_edge(frequency: Array, bandwidth: float, transition: float) -> Array:
@@ -77,6 +78,8 @@ class FrontEnd:
             )
         if self.filters:
             self._plan((transition or 1 / period) / input_rate)
+            # The FFT is several times faster across rows, but waiting for them adds latency.
+            self._batch = max(1, int(min(_BATCH_SAMPLES, _BATCH_SECONDS * input_rate)) // self._size)
 
     def push(self, samples: ArrayLike) -> Array:
         mixed = self._mix(np.array(samples, dtype=np.complex64))
@@ -139,9 +142,11 @@ class FrontEnd:
         hop = self._size - 2 * self._margin
         blocks = range(self._block, min(available - self._size + 1, self._position - self._margin), hop)
         outputs = [np.empty(0, np.complex64)]
-        batch = max(1, _BATCH_SAMPLES // self._size)  # the FFT is several times faster across rows
-        for first in range(0, len(blocks), batch):
-            outputs += self._filter_blocks(blocks[first : first + batch])
+        if available == self._position:
+            # Until the end, whole batches only: the FFT's rounding depends on how many rows it gets.
+            blocks = blocks[: len(blocks) // self._batch * self._batch]
+        for first in range(0, len(blocks), self._batch):
+            outputs += self._filter_blocks(blocks[first : first + self._batch])
         if blocks:
             self._block += len(blocks) * hop
             self._buffer.forget_before(min(self._block, self._position - self._history))
