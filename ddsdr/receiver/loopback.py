@@ -8,8 +8,8 @@ import numpy as np
 
 from ddsdr.errors import InputError
 from ddsdr.model.arrays import Array
-from ddsdr.receiver.relative import wrap
 from ddsdr.receiver.trend import Trend
+from ddsdr.receiver.window import wrap
 from ddsdr.units import format_quantity
 
 _HARMLESS_WANDER = 0.01  # of 1/B: real hardware moves this much, and a strong signal shows it

@@ -10,14 +10,11 @@ import numpy as np
 
 from ddsdr.model.arrays import Array
 from ddsdr.receiver.summary import Summary
+from ddsdr.receiver.window import wrap
 from ddsdr.units import SPEED_OF_LIGHT
 
 _ESTIMATES = ("delay_s", "doppler_hz", "delay_std_s", "doppler_std_hz", "phase_rad")
 _UNKNOWN_DRIFT_STD = 20e-6  # an ordinary crystal's error, until the drift has been measured
-
-
-def wrap(values: Array, period: float) -> Array:
-    return values - period * np.floor(values / period + 0.5)
 
 
 def to_first_path(rows: Array, period: float) -> Array:

@@ -115,6 +115,6 @@ class Window:
         return self.sampling.derivatives(self.coefficients, delay, doppler, drift)
 
 
-def wrap(delay: Array | float, period: float) -> Array:
-    """The same delay, modulo the period, in [−T0/2, T0/2)."""
-    return np.asarray((np.asarray(delay) + period / 2) % period - period / 2)
+def wrap(values: Array | float, period: float) -> Array:
+    """The same delays or phases, modulo the period, in [−period/2, period/2)."""
+    return np.asarray(values - period * np.floor(values / period + 0.5))
