@@ -14,7 +14,7 @@ from ddsdr.receiver.channel.fold import Fold
 from ddsdr.receiver.channel.resolve import fit_paths
 from ddsdr.receiver.fit.likelihood import wrap
 
-_CACHED = ("split", "_gram", "_circulant")
+_CACHED = ("split", "_gram", "_diagonals", "_circulant")
 _STEPS = 4  # of the search for a placement, in each cell
 
 
