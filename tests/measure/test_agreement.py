@@ -16,3 +16,31 @@ def test_an_undersampled_profile_does_not_depend_on_the_length(periods):
     result = ddsdr.profile(samples, pilot, rate)
     assert len(result.paths) == 2
     assert result.summary["rms_delay_spread_s"] == pytest.approx(0.4 * 1.62e-6, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_all_take_the_peak_of_a_chirp_that_only_its_drift_tells(seed):
+    pilot = ddsdr.linear_chirp(200e-6, 2e6, sweep=1.7e6)
+    taps = [(0.0, 1.0), (3e-6, 0.63 * np.exp(1.7j * seed))]
+    link = {"delay": 64.34e-6, "taps": taps, "snr_db": -3, "crystal_ppm": 41.8, "periods": 400, "seed": seed}
+    samples = ddsdr.simulate(pilot, sample_rate=2.5e6, carrier=2.4e9, **link)
+    rows = ddsdr.track(samples, pilot, 2.5e6, carrier=2.4e9, interval=4e-3).rows
+    shifts = [
+        np.median(rows["doppler_hz"][rows["locked"] == 1]),
+        ddsdr.search(samples, pilot, 2.5e6, carrier=2.4e9).paths[0]["doppler_hz"],
+        ddsdr.profile(samples, pilot, 2.5e6, carrier=2.4e9).paths[0]["doppler_hz"],
+    ]
+    assert shifts == pytest.approx([-41.8e-6 * 2.4e9] * 3, abs=100)
+
+
+@pytest.mark.parametrize("late", [0, 1])
+def test_a_channel_that_starts_with_nan_is_compared_at_the_same_time(late):
+    pilot, link = ddsdr.m_sequence(7, 1e6), {"sample_rate": 4e6, "crystal_ppm": 20, "carrier": 1e9}
+    channels = [
+        ddsdr.simulate(pilot, delay=delay, snr_db=20, periods=300, seed=seed, **link)
+        for seed, delay in enumerate((43.2e-6, 40e-6))
+    ]
+    both = np.stack(channels, axis=1)
+    both[:40_000, late] = np.nan
+    path = ddsdr.search(both, pilot, 4e6, carrier=1e9, reference_channel=1).paths[0]
+    assert abs(path["delay_s"] - 3.2e-6) < 5 * path["delay_std_s"] < 1e-8

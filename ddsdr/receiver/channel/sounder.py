@@ -22,7 +22,17 @@ from ddsdr.receiver.front.cleaning import Front
 from ddsdr.receiver.loop.hypothesis import Hypothesis, Windows
 from ddsdr.receiver.search.detector import usual_periods
 from ddsdr.receiver.search.detectors import fitting_detector
-from ddsdr.receiver.search.lock import LEAST_PERIODS, Lock, Refusal, beside, lock_on, with_hidden_echoes
+from ddsdr.receiver.search.lock import (
+    LEAST_PERIODS,
+    LONGER,
+    Lock,
+    Refusal,
+    beside,
+    drift_may_settle,
+    lock_on,
+    on_longer_block,
+    with_hidden_echoes,
+)
 from ddsdr.receiver.search.rehearsal import Block, Rehearsal, rehearse
 from ddsdr.receiver.search.survey import is_inverted
 from ddsdr.receiver.settings import Settings
@@ -208,7 +218,7 @@ class Sounder:
             self.cursor += steps * lookout.step
             return bool(steps or self._due)
         wanted = round(max(self._due[0].periods, LEAST_PERIODS) * self._period)
-        if available < wanted + 2 and not last:
+        if available < (LONGER if self._settings.needs_drift else 1) * wanted + 2 and not last:
             return False
         plan = self._due.pop(0)
         lock = self._lock(plan, Block(self._buffer.take(self.cursor, min(wanted, available)), self.cursor))
@@ -238,6 +248,9 @@ class Sounder:
                 )
             return None
         found = lock_on(settings, detection.candidate, block)
+        if isinstance(found, Refusal) and drift_may_settle(found):
+            longer = self._buffer.take(block.first, LONGER * block.samples.size)
+            found = on_longer_block(found, Block(longer, block.first))
         if not isinstance(found, Refusal):
             return found
         self.failure = messages.refused(settings, found)
