@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddsdr.errors import warn
+from ddsdr.errors import InputError, warn
 from ddsdr.measure.nan_runs import NanRuns
 from ddsdr.measure.options import MeasureOptions, Setup
 from ddsdr.measure.pilot_sets import Pilots, setups_for
@@ -101,10 +101,11 @@ def search(
 
 
 def search_source(source: Source, setups: Sequence[Setup], periods: int | None, *, keep_map: bool) -> Search:
-    found = _acquire(source.measured, setups, periods, keep_map and len(setups) == 1)
+    runs = _runs_to_search(source.channels, 2 * max(each.period for each in setups))
+    found = _acquire(source, 0, runs[0], setups, periods, keep_map and len(setups) == 1)
     references: Sequence[Acquisition | None] = [None] * len(setups)
     if source.reference is not None:
-        references = _acquire(source.reference, setups, periods, keep_map=False, reference=True)
+        references = _acquire(source, 1, runs[1], setups, periods, keep_map=False)
     each = [_reported(source, *one) for one in zip(setups, found, references, strict=True)]
     if len(each) == 1:
         return each[0]
@@ -145,46 +146,68 @@ def _reported(source: Source, setup: Setup, found: Acquisition, reference: Acqui
 
 
 def _acquire(
-    channel: AnyChannel,
+    source: Source,
+    index: int,
+    pieces: Iterator[tuple[int, Array]],
     setups: Sequence[Setup],
     periods: int | None,
     keep_map: bool,
-    *,
-    reference: bool = False,
 ) -> list[Acquisition]:
-    pilots = [setup.pilot for setup in setups]
-    pieces = _unbroken_run(channel, round(2 * max(setup.period for setup in setups) * channel.sample_rate))
+    channel = source.channels[index]
     first_sample, first_piece = next(pieces, (channel.first_sample, np.zeros(0, np.complex64)))
     return acquire_all(
         itertools.chain([first_piece], (piece for _, piece in pieces)),
-        pilots,
+        [setup.pilot for setup in setups],
         channel.sample_rate,
         periods=periods,
         first_sample=first_sample,
         keep_map=keep_map,
-        **setups[0].receiver_at(channel.carrier, reference=reference),
+        **setups[0].receiver_at(channel.carrier, reference=index > 0),
     )
 
 
-def _unbroken_run(channel: AnyChannel, least_run: int) -> Iterator[tuple[int, Array]]:
-    """(offset, samples) of an early run with no boundary and no NaN, piece by piece."""
-    nan_runs, started = NanRuns(channel.first_sample, channel.length, least_run), False
-    for chunk in channel.chunks():
-        if chunk.gap is not None:
+def _runs_to_search(channels: Sequence[AnyChannel], least_s: float) -> list[Iterator[tuple[int, Array]]]:
+    """For each channel, (offset, samples) piece by piece. Delays are compared where these begin."""
+
+    def of_channel(run: Iterator[tuple[int, list[Array]]], index: int) -> Iterator[tuple[int, Array]]:
+        return ((offset, samples[index]) for offset, samples in run)
+
+    if len({(each.sample_rate, each.first_sample) for each in channels}) == 1:
+        copies = itertools.tee(_unbroken_run(channels, least_s), len(channels))
+        return [of_channel(run, index) for index, run in enumerate(copies)]
+    # Recordings at two rates cannot be cut alike, so they must be usable from the same moment.
+    runs = [of_channel(_unbroken_run([each], least_s), 0) for each in channels]
+    heads = [list(itertools.islice(run, 1)) for run in runs]
+    starts = [head[0][0] / each.sample_rate for head, each in zip(heads, channels, strict=True) if head]
+    if starts and max(starts) - min(starts) > least_s:
+        raise InputError(
+            f"the measured recording can be used from {starts[0]:.6f} s and the reference from "
+            f"{starts[1]:.6f} s; open both at the same time, after any NaN"
+        )
+    return [itertools.chain(head, run) for head, run in zip(heads, runs, strict=True)]
+
+
+def _unbroken_run(channels: Sequence[AnyChannel], least_s: float) -> Iterator[tuple[int, list[Array]]]:
+    """An early run with no boundary and no NaN in any channel, piece by piece: (offset, each one's samples)."""
+    first = channels[0]
+    nan_runs, started = NanRuns(first.first_sample, first.length, round(least_s * first.sample_rate)), False
+    for chunks in zip(*(channel.chunks() for channel in channels), strict=False):
+        chunk = min(chunks, key=lambda each: len(each.samples))
+        if any(each.gap is not None for each in chunks):
             warn(
                 f"the search stops at sample {chunk.offset:,}, where a new capture segment begins; "
                 "use --start to search a later one"
             )
             return
-        runs = nan_runs.usable([chunk.samples])
+        runs = nan_runs.usable([each.samples[: len(chunk.samples)] for each in chunks])
         nan_runs.require_mostly_finite(at_end=False)
         if started and not (runs and runs[0][0] == 0):
             return
         if runs:
             enough = 0 if started else _FAIR_SHARE * max(stop - start for start, stop in runs)
             start, stop = next(run for run in runs if run[1] - run[0] >= enough)
-            yield chunk.offset + start, chunk.samples[start:stop]
-            if stop < len(chunk.samples):
+            yield chunk.offset + start, [each.samples[start:stop] for each in chunks]
+            if stop < max(len(each.samples) for each in chunks):
                 return
             started = True
     nan_runs.require_mostly_finite(at_end=True)
