@@ -44,3 +44,12 @@ def test_a_channel_that_starts_with_nan_is_compared_at_the_same_time(late):
     both[:40_000, late] = np.nan
     path = ddsdr.search(both, pilot, 4e6, carrier=1e9, reference_channel=1).paths[0]
     assert abs(path["delay_s"] - 3.2e-6) < 5 * path["delay_std_s"] < 1e-8
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", [16, 38])
+def test_paths_of_a_dense_room_that_merge_in_the_fit_do_no_harm(seed):
+    pilot = ddsdr.Pilot(np.exp(2j * np.pi * np.random.default_rng(1).random(127)), 127 / 20e6, 20e6)
+    room = {"multipath": "TDL-A", "delay_spread": 100e-9, "seed": seed}
+    samples = ddsdr.simulate(pilot, sample_rate=25e6, delay=1e-6, snr_db=30, periods=100, **room)
+    assert 50e-9 < ddsdr.profile(samples, pilot, 25e6).summary["rms_delay_spread_s"] < 200e-9

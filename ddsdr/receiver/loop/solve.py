@@ -81,9 +81,13 @@ def _sum_pieces(scene: Scene, work: Work, state: State, paths: Array) -> None:
 
 
 @inner
-def _sweep(matrix: Array, size: int, pivot: int) -> None:
-    """Fit one column away. Its row becomes its coefficients, and swept columns hold the inverse."""
-    scale = 1 / max(matrix[pivot, pivot].real, 1e-300)
+def _sweep(matrix: Array, size: int, pivot: int) -> bool:
+    """Fit one column away. Its row becomes its coefficients, and swept columns hold the inverse.
+
+    Returns False if the earlier columns leave nothing of this one. It is then left out of the fit.
+    """
+    regular = matrix[pivot, pivot].real > 0
+    scale = 1 / max(matrix[pivot, pivot].real, 1e-300) if regular else 1e-30
     for column in range(size):
         matrix[pivot, column] *= scale
     for row in range(size):
@@ -93,11 +97,16 @@ def _sweep(matrix: Array, size: int, pivot: int) -> None:
                 matrix[row, column] -= factor * matrix[pivot, column]
             matrix[row, pivot] = -factor * scale
     matrix[pivot, pivot] = scale
+    return bool(regular)
 
 
 @inner
-def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> None:
-    """Fill in each path's fit from the pieces' Gram matrices, over `count` samples."""
+def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> bool:
+    """Fill in each path's fit from the pieces' Gram matrices, over `count` samples.
+
+    Returns False if two paths lie too close together for single precision to resolve them.
+    """
+    regular = True
     _sum_pieces(scene, work, state, paths)
     number, gram, system = len(paths), work.gram, work.system
     gains, last, length = number + scene.fit_dc, 3 * number + scene.fit_dc, paths[0].end - paths[0].start
@@ -107,7 +116,7 @@ def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> N
             paths[p].energy = gram[p, p].real
         gram[p, p] += 1e-7 * gram[p, p].real + 1e-30  # two paths that meet must not make it singular
     for p in range(gains):
-        _sweep(gram, last + 1, p)
+        regular &= _sweep(gram, last + 1, p)
 
     freedom = max(count - (gains + number) * scene.colour, 1.0)
     rough_noise = max(gram[last, last].real, floor) / freedom
@@ -121,7 +130,7 @@ def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> N
     system[2 * number, 2 * number] = gram[last, last].real
 
     for p in range(number):
-        _sweep(system, 2 * number + 1, p)
+        regular &= _sweep(system, 2 * number + 1, p)
     for p in range(number):
         path = paths[p]
         path.gain, path.dc = gram[p, last], gram[number, last] if scene.fit_dc else 0j
@@ -139,7 +148,7 @@ def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> N
         trusted = math.sqrt(power * min(power, state.paths[p].power + 1e-100))
         path.phase_weight = 8 * math.pi**2 / (gram[p, p].real / trusted + borrowed / power**2)
     for p in range(number):
-        _sweep(system, 2 * number + 1, number + p)
+        regular &= _sweep(system, 2 * number + 1, number + p)
 
     noise = max(system[2 * number, 2 * number], floor) / freedom
     # A short slice knows its noise poorly, and one that is low by chance would state too small an error.
@@ -152,3 +161,4 @@ def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> N
         path.phase_weight /= likely * scene.colour
         path.score /= noise * scene.colour
         path.noise = noise
+    return regular

@@ -117,11 +117,12 @@ def _frame(scene: Scene, state: State, paths: Array, period: int, periods: int) 
 
 @inner
 def _fit(scene: Scene, work: Work, state: State, paths: Array, samples: Array, first: int) -> int:
-    """Correlate and solve until the delays lie near their trials. Returns the number of samples used."""
+    """Correlate and solve until the delays lie near their trials. Returns the samples used; 0 if it fails."""
     reach, count = _REACH * scene.cell, 0
     for attempt in range(_MOST_TRIES):
         count = correlate(scene, work, paths, samples, first)
-        solve(scene, work, state, paths, count)
+        if not solve(scene, work, state, paths, count):
+            return 0
         moved = False
         for p in range(len(paths)):
             path = paths[p]
@@ -139,7 +140,7 @@ def _fit(scene: Scene, work: Work, state: State, paths: Array, samples: Array, f
 def _judge(scene: Scene, state: State, lead: Any, count: int) -> tuple[float, bool]:
     """The slice's evidence, and whether its estimates may be used."""
     status, power = state.status[0], lead.gain.real**2 + lead.gain.imag**2
-    if not power > 1e-90:
+    if not (count and power > 1e-90):
         return CONTRADICTED, False
     # Undersampled, a slice's energy swings with the timing, so it is the gain that is expected to hold.
     density, usual = lead.noise * scene.colour, status.noise * scene.colour
@@ -241,9 +242,7 @@ def follow(scene: Scene, work: Work, state: State, samples: Array, first: int, s
             return index
         usable, evidence = False, 0.0
         if lead.end > lead.start:
-            evidence, usable = _judge(
-                scene, state, lead, max(_fit(scene, work, state, paths, samples, first), 1)
-            )
+            evidence, usable = _judge(scene, state, lead, _fit(scene, work, state, paths, samples, first))
         if state.paths[0].idle and state.carrier[0].p00 > _PHASE_JUMP**2 and lead.score < _PHASE_SCORE:
             usable = False  # it would start the count of turns from a phase that is noise
         if scene.pause:
