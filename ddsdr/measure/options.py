@@ -6,17 +6,16 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from difflib import get_close_matches
 from pathlib import Path
-from typing import cast, get_type_hints
+from typing import cast
 
-from ddsdr.errors import InputError, require_count, require_finite, require_flag, require_positive, warn
+from ddsdr.errors import InputError, require_count, require_finite, require_positive, warn
 from ddsdr.io.results.calibration import Calibration, read_calibration
 from ddsdr.io.samples.recording import Recording
 from ddsdr.measure.radio_response import as_delivered
 from ddsdr.model.baseband import HIGHEST_AUDIO_RATE, Passband, is_bare_and_real, passband_of
 from ddsdr.model.pilot import Pilot, require_pilot
-from ddsdr.receiver.options import ReceiverOptions
+from ddsdr.receiver.options import ReceiverOptions, given_options
 from ddsdr.units import SPEED_OF_LIGHT, format_quantity
 
 _RECEIVER_KEYS = ReceiverOptions.__annotations__.keys()
@@ -49,9 +48,6 @@ class MeasureOptions(RangeOptions, total=False):
     calibration: Calibration | str | os.PathLike[str] | None
 
 
-_FLAGS = [name for name, kind in get_type_hints(MeasureOptions).items() if kind in (bool, bool | None)]
-
-
 class Setup:
     """One pilot and its options, checked as far as they can be before a capture is opened.
 
@@ -69,13 +65,7 @@ class Setup:
         pilot_name: str | None = None,
     ) -> None:
         require_pilot(pilot)
-        for name in options.keys() - allowed.__annotations__.keys():
-            nearest = get_close_matches(name, allowed.__annotations__, 1)
-            cure = f"did you mean {nearest[0]!r}?" if nearest else "open_recording takes those of a file"
-            raise InputError(f"there is no option {name!r} here; {cure}")
-        given = cast(MeasureOptions, {name: value for name, value in options.items() if value is not None})
-        for name in _FLAGS:
-            require_flag(name, options.get(name))
+        given = cast(MeasureOptions, given_options(options, allowed))
         self.pilot, self.pilot_name = pilot, pilot_name or pilot.name or None
         self.receiver = cast(
             ReceiverOptions, {name: value for name, value in given.items() if name in _RECEIVER_KEYS}

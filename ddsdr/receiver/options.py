@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypedDict
+from collections.abc import Mapping
+from difflib import get_close_matches
+from functools import cache
+from typing import Any, Literal, TypedDict, get_type_hints
+
+from ddsdr.errors import InputError, require_flag
 
 
 class ReceiverOptions(TypedDict, total=False):
@@ -47,3 +52,19 @@ class ReceiverOptions(TypedDict, total=False):
     remove_clutter: bool
     pilot_period: float | None
     bursts: bool
+
+
+def given_options(options: Mapping[str, object], allowed: type = ReceiverOptions) -> dict[str, Any]:
+    """The options that are not None. Each must be a key of `allowed`, and each flag True or False."""
+    known = allowed.__annotations__
+    for name in options.keys() - known.keys():
+        nearest = get_close_matches(name, known, 1, cutoff=0.7)
+        cure = f"did you mean {nearest[0]!r}?" if nearest else "open_recording takes those of a file"
+        raise InputError(f"there is no option {name!r} here; {cure}")
+    given = {name: value for name, value in options.items() if value is not None}
+    return given | {name: require_flag(name, given[name]) for name in _flags(allowed) if name in given}
+
+
+@cache
+def _flags(allowed: type) -> list[str]:
+    return [name for name, kind in get_type_hints(allowed).items() if kind in (bool, bool | None)]

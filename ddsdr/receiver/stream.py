@@ -11,6 +11,7 @@ from ddsdr.model.arrays import Array
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver.bank import Bank
+from ddsdr.receiver.options import given_options
 from ddsdr.receiver.rows import join
 
 if TYPE_CHECKING:
@@ -62,7 +63,9 @@ class Receiver:
         first_sample: int = 0,
         **options: Unpack[ReceiverOptions],
     ) -> None:
-        self._bank = Bank([pilot], sample_rate, aligned=aligned, first_sample=first_sample, **options)
+        self._bank = Bank(
+            [pilot], sample_rate, aligned=aligned, first_sample=first_sample, **given_options(options)
+        )
         self._status = self._bank.receivers[0]
 
     @property
@@ -161,5 +164,5 @@ def estimate(
         >>> print(f"{locked['delay_s'].mean():.2e} s, {locked['doppler_hz'].mean():.0f} Hz")
         3.20e-06 s, 150 Hz
     """
-    bank = Bank([pilot], sample_rate, aligned=aligned, **options)
+    bank = Bank([pilot], sample_rate, aligned=aligned, **given_options(options))
     return join([*bank.push(samples), *bank.finish()])

@@ -19,6 +19,7 @@ from ddsdr.receiver import messages
 from ddsdr.receiver.fit.likelihood import within_period, wrap
 from ddsdr.receiver.follow.history import Findings, History
 from ddsdr.receiver.front.cleaning import Front, sharing_a_front
+from ddsdr.receiver.options import given_options
 from ddsdr.receiver.search.detectors import fitting_detector
 from ddsdr.receiver.search.maps import DelayDopplerMap, map_of
 from ddsdr.receiver.search.period import look_length, period_advice
@@ -151,7 +152,7 @@ def acquire(
         periods=periods,
         first_sample=first_sample,
         keep_map=keep_map,
-        **options,
+        **given_options(options),
     )
     return found[0]
 

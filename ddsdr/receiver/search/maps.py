@@ -13,6 +13,7 @@ from ddsdr.model.fourier import turn
 from ddsdr.model.pilot import Pilot
 from ddsdr.receiver.follow.history import History
 from ddsdr.receiver.front.cleaning import Front
+from ddsdr.receiver.options import given_options
 from ddsdr.receiver.search.detector import Detector
 from ddsdr.receiver.search.detectors import AnyDetector
 from ddsdr.receiver.settings import Settings, checked_samples
@@ -64,7 +65,8 @@ def delay_doppler_map(
         >>> print(f"{surface.delays[column]:.0e} s, {abs(surface.dopplers[row] - 150) < 40}")
         3e-06 s, True
     """
-    settings = Settings(pilot, sample_rate, **options)
+    given = given_options(options)
+    settings = Settings(pilot, sample_rate, **given)
     values = checked_samples(samples, 0)
     settings.require_signal(values.size, bool(values.any()), settings.coherent_periods or 1)
     received = Front([settings], [History()], 0, clean=False).push(values, last=True)
@@ -72,8 +74,7 @@ def delay_doppler_map(
     periods = max(1, int((received.size + 0.49) / per_period))
     coherent = settings.coherent_periods or periods
     if settings.remove_dc is None and not _shows_dc(settings, received):
-        options["remove_dc"] = False
-        settings = Settings(pilot, sample_rate, **options)
+        settings = Settings(pilot, sample_rate, **given | {"remove_dc": False})
     return map_of(Detector(settings, coherent, periods // coherent, settings.doppler_span), received)
 
 
