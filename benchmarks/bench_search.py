@@ -7,8 +7,8 @@ from scipy import fft
 
 import ddsdr
 from benchmarks.harness import Result, best_time
-from ddsdr.receiver.search.detector import Detector
-from ddsdr.receiver.settings import Settings
+from ddsdr.receiver.config import ReceiverConfig
+from ddsdr.receiver.detection.detector import Detector
 
 RATE, PERIODS, SPAN, PFA = 4e6, 10, 7e3, 1e-3
 DRAWS, WEAK_DB_HZ = 500, 33.5
@@ -35,8 +35,8 @@ class FftBank:
 
 def gps_search() -> Result:
     pilot = ddsdr.gps_ca(17)
-    settings = Settings(pilot, RATE, max_doppler=SPAN, bandwidth=RATE, remove_dc=False)
-    detector = Detector(settings, PERIODS, 1, SPAN)
+    config = ReceiverConfig(pilot, RATE, max_doppler=SPAN, bandwidth=RATE, remove_dc=False)
+    detector = Detector(config, PERIODS, 1, SPAN)
     bank = FftBank(pilot, detector.grid.dopplers, detector.grid.delays.size)
     rng, hits = np.random.default_rng(1), np.zeros(2)
     for seed in range(DRAWS):

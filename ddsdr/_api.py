@@ -10,7 +10,7 @@ from ddsdr.io.pilots.scenarios import load_scenario
 from ddsdr.io.results.calibration import Calibration, write_calibration
 from ddsdr.io.samples.recording import open_recording
 from ddsdr.io.samples.sigmf_writer import write_recording
-from ddsdr.measure.loopback import calibrate
+from ddsdr.measure.calibrating import calibrate
 from ddsdr.measure.profiling import Profile, profile
 from ddsdr.measure.searching import Search, search
 from ddsdr.measure.tracking import Track, track

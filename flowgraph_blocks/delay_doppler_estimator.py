@@ -15,8 +15,8 @@ import pmt
 from ddsdr.errors import InputError, require_count, require_positive, warn
 from ddsdr.io.results.calibration import Calibration
 from ddsdr.io.samples.stamps import Gap
-from ddsdr.measure.options import RangeOptions, Setup
-from ddsdr.measure.tracker import Batch, Tracker
+from ddsdr.measure.inputs.options import RangeOptions, Setup
+from ddsdr.measure.stream.tracker import Batch, Tracker
 from ddsdr.model.arrays import Array
 from flowgraph_blocks.messages import message_from_rows
 from flowgraph_blocks.pilots import PilotLike, load_pilot

@@ -9,12 +9,12 @@ import numpy as np
 import pmt
 
 from ddsdr.errors import InputError, require_count, require_positive, warn
-from ddsdr.measure.options import RangeOptions, Setup
-from ddsdr.measure.tracker import Batch, Tracker
+from ddsdr.measure.inputs.options import RangeOptions, Setup
+from ddsdr.measure.stream.tracker import Batch, Tracker
 from ddsdr.model.arrays import Array
 from ddsdr.model.pilot import Pilot
+from ddsdr.receiver.config import burst_block
 from ddsdr.receiver.front.buffer import SampleBuffer
-from ddsdr.receiver.settings import burst_block
 from flowgraph_blocks.messages import message_from_rows
 from flowgraph_blocks.pilots import PilotLike, load_pilot
 from flowgraph_blocks.relay import Piece, Relay, Tag

@@ -17,7 +17,7 @@ import pytest
 
 import ddsdr
 import flowgraph_blocks
-from ddsdr.measure.options import MeasureOptions
+from ddsdr.measure.inputs.options import MeasureOptions
 from ddsdr.receiver import rows
 
 _SCHEDULERS_OWN = {"work"}

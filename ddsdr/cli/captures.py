@@ -19,11 +19,11 @@ from ddsdr.cli import BAD_INPUT, DONE, INTERRUPTED
 from ddsdr.cli.options.common import input_paths, pilot_from, pilot_or_scenario
 from ddsdr.cli.options.parallel import add_parallel_options
 from ddsdr.errors import DdsdrWarning, InputError
-from ddsdr.measure.interrupts import interrupt_deferred
+from ddsdr.measure.stream.interrupts import interrupt_deferred
 
 if TYPE_CHECKING:
-    from ddsdr.measure.options import Setup
-    from ddsdr.measure.source import Source
+    from ddsdr.measure.inputs.options import Setup
+    from ddsdr.measure.inputs.source import Source
     from ddsdr.measure.tracking import Run
     from ddsdr.model.arrays import Array
 
@@ -48,7 +48,7 @@ class CaptureJob:
 
     def open(self) -> AbstractContextManager[Source]:
         from ddsdr.io.samples.recording import Recording, open_recording
-        from ddsdr.measure.source import open_channels
+        from ddsdr.measure.inputs.source import open_channels
 
         def open_channel(index: int) -> Recording:
             flags = {name: getattr(self.args, name) for name in keywords if name in self.args}
@@ -92,7 +92,7 @@ def add_captures_argument(parser: argparse.ArgumentParser) -> None:
 
 def setup_from(args: argparse.Namespace, allowed: type | None = None) -> Setup:
     """The one pilot and the options that the flags give, of all or of those `allowed`."""
-    from ddsdr.measure.options import MeasureOptions, Setup
+    from ddsdr.measure.inputs.options import MeasureOptions, Setup
 
     allowed = allowed or MeasureOptions
     options = {name: value for name, value in _options_from(args).items() if name in allowed.__annotations__}
@@ -100,7 +100,7 @@ def setup_from(args: argparse.Namespace, allowed: type | None = None) -> Setup:
 
 
 def _setups_from(args: argparse.Namespace) -> list[Setup]:
-    from ddsdr.measure.pilot_sets import setups_for
+    from ddsdr.measure.inputs.pilot_sets import setups_for
 
     if isinstance(args.pilot, str):
         return [setup_from(args)]
@@ -109,7 +109,7 @@ def _setups_from(args: argparse.Namespace) -> list[Setup]:
 
 def _options_from(args: argparse.Namespace) -> dict[str, object]:
     """A flag is passed on if an option has its name."""
-    from ddsdr.measure.options import MeasureOptions
+    from ddsdr.measure.inputs.options import MeasureOptions
 
     return {name: getattr(args, name, None) for name in MeasureOptions.__annotations__}
 

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ddsdr.errors import InputError, require_callback, require_finite, warn
-from ddsdr.measure.options import MeasureOptions, Setup
-from ddsdr.measure.pilot_sets import OnePilot, one_setup
-from ddsdr.measure.profile_text import profile_lines, shared_bins
-from ddsdr.measure.source import Capture, Source, open_source
-from ddsdr.measure.text import without_nan
+from ddsdr.measure.inputs.options import MeasureOptions, Setup
+from ddsdr.measure.inputs.pilot_sets import OnePilot, one_setup
+from ddsdr.measure.inputs.source import Capture, Source, open_source
+from ddsdr.measure.sounding.text import profile_lines, shared_bins
+from ddsdr.measure.summaries.text import without_nan
 from ddsdr.model.arrays import Array
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from ddsdr.measure.profile_pool import Reading
+    from ddsdr.measure.sounding.pool import Reading
 
 LISTED_PATHS = 12
 USUAL_DYNAMIC_RANGE_DB = 40.0
@@ -112,7 +112,7 @@ def profile_source(
     on_interval: Callable[[Profile], object],
     after_chunk: Callable[[int], object] = lambda samples: None,
 ) -> Profile:
-    from ddsdr.measure.profiler import Profiler  # loads numba
+    from ddsdr.measure.sounding.profiler import Profiler  # loads numba
 
     low, high = _DYNAMIC_RANGES_DB
     if not low <= require_finite("--dynamic-range-db", dynamic_range_db) <= high:
@@ -136,7 +136,7 @@ def profile_source(
         "detected": whole is not None,
         "failure": profiler.failure if whole is None else None,
         **({"paths": []} if whole is None else whole.figures),
-        **reporter.facts(profiler.settings.undersampled),
+        **reporter.facts(profiler.config.undersampled),
     }
     if whole is None:
         return Profile(summary, {})

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddsdr.errors import InputError, warn
-from ddsdr.measure.nan_runs import NanRuns
-from ddsdr.measure.options import MeasureOptions, Setup
-from ddsdr.measure.pilot_sets import Pilots, setups_for
-from ddsdr.measure.reporter import Reporter
-from ddsdr.measure.source import AnyChannel, Capture, Source, open_source
-from ddsdr.measure.text import of_several, search_lines, without_nan
+from ddsdr.measure.inputs.options import MeasureOptions, Setup
+from ddsdr.measure.inputs.pilot_sets import Pilots, setups_for
+from ddsdr.measure.inputs.source import AnyChannel, Capture, Source, open_source
+from ddsdr.measure.report.reporter import Reporter
+from ddsdr.measure.stream.nan_runs import NanRuns
+from ddsdr.measure.summaries.text import of_several, search_lines, without_nan
 from ddsdr.model.arrays import Array
 from ddsdr.receiver import ROW, Acquisition, PathEstimate
 from ddsdr.receiver.bank import acquire_all
@@ -188,7 +188,7 @@ def _runs_to_search(channels: Sequence[AnyChannel], least_s: float) -> list[Iter
 
 
 def _unbroken_run(channels: Sequence[AnyChannel], least_s: float) -> Iterator[tuple[int, list[Array]]]:
-    """An early run with no boundary and no NaN in any channel, piece by piece: (offset, each one's samples)."""
+    """An early run with no boundary and no NaN in any channel, as pieces of (offset, their samples)."""
     first = channels[0]
     nan_runs, started = NanRuns(first.first_sample, first.length, round(least_s * first.sample_rate)), False
     for chunks in zip(*(channel.chunks() for channel in channels), strict=False):

@@ -10,15 +10,15 @@ import numpy as np
 
 from ddsdr.errors import InputError, require_callback, warn
 from ddsdr.io.samples.recording import Chunk
-from ddsdr.measure.interleave import Interleaver
-from ddsdr.measure.interrupts import interrupt_deferred
-from ddsdr.measure.options import MeasureOptions, Setup
-from ddsdr.measure.pilot_sets import Pilots, setups_for
-from ddsdr.measure.source import Capture, Source, open_source
-from ddsdr.measure.text import not_found, of_several, summary_lines, without_nan
-from ddsdr.measure.track_bins import TrackBins
-from ddsdr.measure.tracker import Batch, Tracker
-from ddsdr.measure.unused_samples import full_rate_gain
+from ddsdr.measure.inputs.options import MeasureOptions, Setup
+from ddsdr.measure.inputs.pilot_sets import Pilots, setups_for
+from ddsdr.measure.inputs.source import Capture, Source, open_source
+from ddsdr.measure.stream.interleave import Interleaver
+from ddsdr.measure.stream.interrupts import interrupt_deferred
+from ddsdr.measure.stream.tracker import Batch, Tracker
+from ddsdr.measure.summaries.text import not_found, of_several, summary_lines, without_nan
+from ddsdr.measure.summaries.track_bins import TrackBins
+from ddsdr.measure.summaries.unused_samples import full_rate_gain
 from ddsdr.model.arrays import Array
 
 if TYPE_CHECKING:

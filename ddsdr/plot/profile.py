@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ddsdr.errors import InputError
-from ddsdr.measure.profile_text import spread_text
 from ddsdr.measure.profiling import Profile
+from ddsdr.measure.sounding.text import spread_text
 from ddsdr.model.arrays import Array
 from ddsdr.plot.notebook import notebook_figure
 from ddsdr.plot.picture_file import printable

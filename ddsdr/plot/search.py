@@ -10,7 +10,7 @@ import numpy as np
 
 from ddsdr.errors import InputError
 from ddsdr.measure.searching import Search
-from ddsdr.measure.text import verdict
+from ddsdr.measure.summaries.text import verdict
 from ddsdr.model.arrays import Array
 from ddsdr.plot.notebook import notebook_figure
 from ddsdr.plot.picture_file import printable

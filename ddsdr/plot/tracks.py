@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddsdr.errors import InputError
-from ddsdr.measure.text import NOTABLE_MISFIT_DB
-from ddsdr.measure.track_bins import BINS, TrackBins
+from ddsdr.measure.summaries.text import NOTABLE_MISFIT_DB
+from ddsdr.measure.summaries.track_bins import BINS, TrackBins
 from ddsdr.measure.tracking import Track
 from ddsdr.model.arrays import Array
 from ddsdr.plot.notebook import notebook_figure

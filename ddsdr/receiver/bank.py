@@ -13,13 +13,13 @@ from ddsdr.model.arrays import Array
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver import messages
-from ddsdr.receiver.follow.history import Findings, History
+from ddsdr.receiver.acquisition.period import look_length, period_advice
+from ddsdr.receiver.blind_search import acquire_all
+from ddsdr.receiver.cancellers.chain import Front, sharing_a_front
+from ddsdr.receiver.config import SPAN_SIGMAS, ReceiverConfig, checked_samples
 from ddsdr.receiver.front.buffer import SampleBuffer
-from ddsdr.receiver.front.cleaning import Front, sharing_a_front
+from ddsdr.receiver.history import Findings, History
 from ddsdr.receiver.rows import join, unlock
-from ddsdr.receiver.search.acquisition import acquire_all
-from ddsdr.receiver.search.period import look_length, period_advice
-from ddsdr.receiver.settings import SPAN_SIGMAS, Settings, checked_samples
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -36,25 +36,25 @@ _MOSTLY_LOCKED = 0.75  # of the windows: with fewer, the pilot's period is in do
 class PilotStatus:
     """How one pilot has fared so far."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._history = settings, History()
+    def __init__(self, config: ReceiverConfig) -> None:
+        self._config, self._history = config, History()
         self._windows = self._locked = 0
         self._verdict = ""
 
     @property
     def sampling(self) -> Sampling:
         """The window in use: its `rate`, `bandwidth`, `periods`, `length` and `duration`."""
-        return self._settings.sampling
+        return self._config.sampling
 
     @property
     def pause(self) -> float:
         """The seconds of each period that a pulse leaves empty."""
-        return self._settings.pilot.period - self._settings.gate
+        return self._config.pilot.period - self._config.gate
 
     @property
     def undersampled(self) -> bool:
         """Whether the pushed samples' own rate is below the bandwidth."""
-        return self._settings.undersampled
+        return self._config.undersampled
 
     @property
     def detected(self) -> bool:
@@ -91,12 +91,12 @@ class Bank:
         first_sample: int = 0,
         **options: Unpack[ReceiverOptions],
     ) -> None:
-        self._settings = [Settings(pilot, sample_rate, **options) for pilot in pilots]
+        self._config = [ReceiverConfig(pilot, sample_rate, **options) for pilot in pilots]
         if require_flag("aligned", aligned):
-            for settings in self._settings:
-                settings.require_alignable()
-        self.receivers = [PilotStatus(settings) for settings in self._settings]
-        self._groups, self._aligned = sharing_a_front(self._settings), aligned
+            for config in self._config:
+                config.require_alignable()
+        self.receivers = [PilotStatus(config) for config in self._config]
+        self._groups, self._aligned = sharing_a_front(self._config), aligned
         self._next_index = require_count("first_sample", first_sample, 0)
         self._lost = self._longest_run = 0
         self._any_nonzero = self._finished = False
@@ -117,7 +117,7 @@ class Bank:
         return [join(each[index] for each in rows) for index in range(len(self.receivers))]
 
     def gap(self, seconds: float = 0.0, skipped: int = 0) -> list[Array]:
-        lost = round(require_finite("the gap", seconds) * self._settings[0].sample_rate)
+        lost = round(require_finite("the gap", seconds) * self._config[0].sample_rate)
         skipped = require_count("skipped", skipped, 0)
         rows = self._close()
         self._next_index += skipped
@@ -128,8 +128,8 @@ class Bank:
     def finish(self) -> list[Array]:
         rows = self._close()
         self._finished = True
-        for settings in self._settings:
-            settings.require_signal(self._longest_run, self._any_nonzero, settings.sampling.periods)
+        for config in self._config:
+            config.require_signal(self._longest_run, self._any_nonzero, config.sampling.periods)
         status = self.receivers[0]
         found_but_refused = status._history.failure in (messages.AMBIGUOUS, messages.INVERTED)
         if (
@@ -137,28 +137,28 @@ class Bank:
             and not found_but_refused
             and status._locked < _MOSTLY_LOCKED * max(status._windows, 1)
         ):
-            advice = period_advice(self._settings[0], self._head.samples)
+            advice = period_advice(self._config[0], self._head.samples)
             status._verdict = advice or status._verdict
             status._history.say(advice)
         return rows
 
     @property
     def _doubts_period(self) -> bool:
-        return len(self._settings) == 1 and not (self._aligned or self._settings[0].bursts)
+        return len(self._config) == 1 and not (self._aligned or self._config[0].bursts)
 
     def _open(self) -> None:
-        from ddsdr.receiver.follow.neighbours import stages_for  # loads numba
+        from ddsdr.receiver.tracking.cancellation import stages_for  # loads numba
 
         self._run_start = self._next_index
         self._lines = []
         for group in self._groups:
-            settings, histories = (
-                [self._settings[i] for i in group],
+            config, histories = (
+                [self._config[i] for i in group],
                 [self.receivers[i]._history for i in group],
             )
-            front = Front(settings, histories, self._next_index + self._lost, clean=not self._aligned)
+            front = Front(config, histories, self._next_index + self._lost, clean=not self._aligned)
             self._lines.append(
-                (group, front, stages_for(settings, histories, front.first_output, self._aligned))
+                (group, front, stages_for(config, histories, front.first_output, self._aligned))
             )
 
     def _close(self) -> list[Array]:
@@ -172,7 +172,7 @@ class Bank:
         for group, front, stages in self._lines:
             received = front.push(samples, last)
             if self._doubts_period and not self._longest_run:
-                self._head.append(received[: look_length(self._settings[0]) - self._head.end].copy())
+                self._head.append(received[: look_length(self._config[0]) - self._head.end].copy())
             for index, found in zip(group, stages.push(received, last), strict=True):
                 rows[index] = self._stamp(found, self.receivers[index])
         return rows
@@ -180,8 +180,8 @@ class Bank:
     def _stamp(self, rows: Array, status: PilotStatus) -> Array:
         """Turn `sample` from the receiver's own count into the index of a pushed sample."""
         if len(rows):
-            settings = status._settings
-            step = settings.sample_rate / settings.sampling.rate
+            config = status._config
+            step = config.sample_rate / config.sampling.rate
             rows["sample"] = np.rint(rows["sample"] * step).astype(np.int64) - self._lost
             _bind(rows, status)
             status._windows += int(np.count_nonzero(rows["path"] == 0))
@@ -195,13 +195,13 @@ class Bank:
 
 def _bind(rows: Array, status: PilotStatus) -> None:
     """A span that was given holds for every path."""
-    span = status._settings.max_doppler
+    span = status._config.max_doppler
     if span is None:
         return
     excess = np.where(rows["locked"] == 1, np.abs(rows["doppler_hz"]) - span, 0.0)
     outside = excess > SPAN_SIGMAS * rows["doppler_std_hz"]
     if outside.any():
-        status._verdict = messages.outside(status._settings, float(np.median(rows["doppler_hz"][outside])))
+        status._verdict = messages.outside(status._config, float(np.median(rows["doppler_hz"][outside])))
         # Noise alone takes a row over the edge now and then.
         if (excess > 2 * SPAN_SIGMAS * rows["doppler_std_hz"]).any():
             status._history.say(status._verdict, topic="outside")

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from ddsdr.units import format_quantity
 
 if TYPE_CHECKING:
-    from ddsdr.receiver.channel.appraise import Cause
-    from ddsdr.receiver.front.tones import Tone
-    from ddsdr.receiver.search.lock import Refusal
-    from ddsdr.receiver.settings import Settings
+    from ddsdr.receiver.acquisition.lock import Refusal
+    from ddsdr.receiver.cancellers.tones import Tone
+    from ddsdr.receiver.channel.analysis import Cause
+    from ddsdr.receiver.config import ReceiverConfig
 
 AMBIGUOUS = (
     "several delays or Doppler shifts fit about equally well, because of the pilot's sidelobes; use more "
@@ -48,44 +48,44 @@ def extreme_scale(peak: float) -> str:
     )
 
 
-def no_peak(settings: Settings) -> str:
+def no_peak(config: ReceiverConfig) -> str:
     return (
-        f"no peak of {settings.name} clears the noise within {_span(settings)}; check the pilot, the sample "
+        f"no peak of {config.name} clears the noise within {_span(config)}; check the pilot, the sample "
         "rate and --frequency-offset, or widen --max-doppler, or sum more periods (--coherent-periods)"
     )
 
 
-def no_burst(settings: Settings) -> str:
+def no_burst(config: ReceiverConfig) -> str:
     return (
-        f"no arrival of {settings.name} clears the noise within {_span(settings)}; check the pilot, the "
+        f"no arrival of {config.name} clears the noise within {_span(config)}; check the pilot, the "
         "sample rate and --frequency-offset, or widen --max-doppler, or raise --pfa"
     )
 
 
-def other_period(settings: Settings, period: float) -> str:
+def other_period(config: ReceiverConfig, period: float) -> str:
     found = format_quantity(period, "s", 6)
     return (
-        f"{settings.name} comes every {found}, not every {format_quantity(settings.pilot.period, 's', 6)}; "
+        f"{config.name} comes every {found}, not every {format_quantity(config.pilot.period, 's', 6)}; "
         f"give --pilot-period {found.replace(' ', '')}"
     )
 
 
-def other_repetition(settings: Settings, period: float) -> str:
+def other_repetition(config: ReceiverConfig, period: float) -> str:
     return (
-        f"the capture repeats every {format_quantity(period, 's', 5)}, and {settings.name} every "
-        f"{format_quantity(settings.pilot.period, 's', 5)}; check the sample rates of both, and the pilot"
+        f"the capture repeats every {format_quantity(period, 's', 5)}, and {config.name} every "
+        f"{format_quantity(config.pilot.period, 's', 5)}; check the sample rates of both, and the pilot"
     )
 
 
-def seldom(settings: Settings, count: int, seconds: float) -> str:
+def seldom(config: ReceiverConfig, count: int, seconds: float) -> str:
     return (
-        f"{settings.name} comes only {'once' if count == 1 else 'twice'} in the first "
+        f"{config.name} comes only {'once' if count == 1 else 'twice'} in the first "
         f"{format_quantity(seconds, 's')}, not in every period; give --pilot-period, or try --bursts"
     )
 
 
-def irregular(settings: Settings) -> str:
-    return f"{settings.name} comes at irregular times, not in every period; try --bursts"
+def irregular(config: ReceiverConfig) -> str:
+    return f"{config.name} comes at irregular times, not in every period; try --bursts"
 
 
 def tones(found: Sequence[Tone]) -> str:
@@ -106,22 +106,22 @@ def earlier_path(lead: float, level_db: float) -> str:
     )
 
 
-def refused(settings: Settings, refusal: Refusal) -> str:
+def refused(config: ReceiverConfig, refusal: Refusal) -> str:
     if refusal.reason == "outside":
-        return outside(settings, refusal.value)
+        return outside(config, refusal.value)
     if refusal.reason == "stranger":
-        narrower = "; if the radio filtered before sampling, give its --bandwidth" * settings.undersampled
+        narrower = "; if the radio filtered before sampling, give its --bandwidth" * config.undersampled
         return (
-            f"something repeats with the period, but {settings.name} explains at most {refusal.value:.0%} of "
-            f"it, within {_span(settings)} or beyond; check that this is the pilot that was sent{narrower}"
+            f"something repeats with the period, but {config.name} explains at most {refusal.value:.0%} of "
+            f"it, within {_span(config)} or beyond; check that this is the pilot that was sent{narrower}"
         )
-    return {"inverted": INVERTED, "ambiguous": AMBIGUOUS, "unsteady": unsteady(settings)}[refusal.reason]
+    return {"inverted": INVERTED, "ambiguous": AMBIGUOUS, "unsteady": unsteady(config)}[refusal.reason]
 
 
-def outside(settings: Settings, doppler: float) -> str:
+def outside(config: ReceiverConfig, doppler: float) -> str:
     return (
-        f"{settings.name} seems to be at {'+' * (doppler > 0)}{format_quantity(doppler, 'Hz')}, outside the "
-        f"span of {_span(settings)}; widen --max-doppler or leave it out"
+        f"{config.name} seems to be at {'+' * (doppler > 0)}{format_quantity(doppler, 'Hz')}, outside the "
+        f"span of {_span(config)}; widen --max-doppler or leave it out"
     )
 
 
@@ -132,22 +132,22 @@ def outside_prior(delay: float, std: float) -> str:
     )
 
 
-def unsteady(settings: Settings) -> str:
+def unsteady(config: ReceiverConfig) -> str:
     return (
-        f"{settings.name} shows within {_span(settings)} but cannot be followed: it moves too fast for its "
+        f"{config.name} shows within {_span(config)} but cannot be followed: it moves too fast for its "
         "period, or comes and goes; use a shorter period or fewer --coherent-periods"
     )
 
 
-def restless(settings: Settings) -> str:
+def restless(config: ReceiverConfig) -> str:
     return (
-        f"{settings.name} keeps coming back at another delay, too often to lock on each time, so some rows "
+        f"{config.name} keeps coming back at another delay, too often to lock on each time, so some rows "
         "are left unlocked; if it is sent in packets, use --bursts"
     )
 
 
-def too_weak(settings: Settings, enough: int) -> str:
-    return f"{settings.name} is there, but too weak for one window; try --coherent-periods {enough}"
+def too_weak(config: ReceiverConfig, enough: int) -> str:
+    return f"{config.name} is there, but too weak for one window; try --coherent-periods {enough}"
 
 
 def misfit(cause: Cause, misfit_db: float, passband: float | None, paths: int) -> str:
@@ -179,5 +179,5 @@ def delay_changes(start: float, end: float) -> str:
     )
 
 
-def _span(settings: Settings) -> str:
-    return f"±{format_quantity(settings.doppler_span, 'Hz')}"
+def _span(config: ReceiverConfig) -> str:
+    return f"±{format_quantity(config.doppler_span, 'Hz')}"

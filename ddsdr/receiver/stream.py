@@ -17,7 +17,7 @@ from ddsdr.receiver.rows import join
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from ddsdr.receiver.follow.history import Findings
+    from ddsdr.receiver.history import Findings
     from ddsdr.receiver.options import ReceiverOptions
 
 

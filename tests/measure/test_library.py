@@ -12,8 +12,8 @@ from matplotlib.text import Text
 from scipy import constants
 
 import ddsdr
-from ddsdr.measure.text import verdict
-from ddsdr.measure.track_bins import TrackBins
+from ddsdr.measure.summaries.text import verdict
+from ddsdr.measure.summaries.track_bins import TrackBins
 from ddsdr.model.pilot import at_unit_peak
 
 RATE, PERIOD, DELAY, DOPPLER = 10e6, 20e-6, 3.217e-6, 1234.5

@@ -200,9 +200,9 @@ def test_no_pilot_is_no_error():
 
 
 def test_memory_does_not_grow_with_the_capture():
-    from ddsdr.measure.options import Setup
-    from ddsdr.measure.profiler import Profiler
-    from ddsdr.measure.source import open_source
+    from ddsdr.measure.inputs.options import Setup
+    from ddsdr.measure.inputs.source import open_source
+    from ddsdr.measure.sounding.profiler import Profiler
 
     block = ddsdr.simulate(PILOT, sample_rate=2 * BAND, delay=DELAY, snr_db=20, periods=1000)
     setup, held = Setup(PILOT, {}), []

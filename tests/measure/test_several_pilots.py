@@ -9,7 +9,7 @@ import pytest
 
 import ddsdr
 from ddsdr import DdsdrWarning, InputError, Pilot
-from ddsdr.measure.interleave import Interleaver
+from ddsdr.measure.stream.interleave import Interleaver
 
 RATE, PERIOD = 1e6, 5e-4
 ABSENT, WEAK, STRONG, LONGER = (

@@ -5,11 +5,11 @@ import pytest
 from scipy import constants, signal
 
 from ddsdr.io.results.calibration import Calibration
-from ddsdr.measure.ranging import with_range
-from ddsdr.measure.relative import ChannelReference, FirstPathReference, FixedReference
-from ddsdr.measure.summary import LISTED_EVENTS, Outage, Summary
-from ddsdr.measure.track_bins import BINS, TrackBins
-from ddsdr.measure.trend import Trend
+from ddsdr.measure.report.ranging import with_range
+from ddsdr.measure.report.relative import ChannelReference, FirstPathReference, FixedReference
+from ddsdr.measure.summaries.summary import LISTED_EVENTS, Outage, Summary
+from ddsdr.measure.summaries.track_bins import BINS, TrackBins
+from ddsdr.measure.trajectory.trend import Trend
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver import ROW
 

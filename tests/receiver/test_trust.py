@@ -258,7 +258,7 @@ def test_a_transmitter_that_pauses_is_measured_in_every_burst_and_only_there(tra
 
 
 def test_a_pilot_that_keeps_moving_its_timing_is_rationed_with_a_warning(transmittable, monkeypatch):
-    monkeypatch.setattr("ddsdr.receiver.follow.lookout._SAVED_LOCKS", 5)
+    monkeypatch.setattr("ddsdr.receiver.tracking.scheduler._SAVED_LOCKS", 5)
     link = Link(transmittable, snr_db=15, lost=[(n * 1e-3, 13) for n in range(1, 20)])
     rows = link.measure()
     assert 400 < len(rows) < 800 and link.warned("--bursts")

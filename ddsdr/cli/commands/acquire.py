@@ -54,7 +54,7 @@ def _search(job: CaptureJob) -> JobResult:
 
 
 def _show(job: CaptureJob, outcome: JobResult, several: bool) -> None:
-    from ddsdr.measure.text import search_lines
+    from ddsdr.measure.summaries.text import search_lines
 
     if job.args.json:
         failed = {"capture": job.capture, "detected": False, "paths": [], "error": outcome.error}

@@ -37,8 +37,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ddsdr.io.atomic import refuse_overwrite
     from ddsdr.io.results.calibration import calibration_text, write_calibration
-    from ddsdr.measure.loopback import Loopback, calibration_from
-    from ddsdr.measure.text import not_found
+    from ddsdr.measure.calibrating import Loopback, calibration_from
+    from ddsdr.measure.summaries.text import not_found
     from ddsdr.receiver.options import ReceiverOptions
     from ddsdr.units import with_error
 

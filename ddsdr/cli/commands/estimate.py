@@ -108,7 +108,7 @@ def _track(job: CaptureJob) -> JobResult:
 
 
 def _show(job: CaptureJob, outcome: JobResult, several: bool) -> None:
-    from ddsdr.measure.text import not_found, summary_lines
+    from ddsdr.measure.summaries.text import not_found, summary_lines
 
     if outcome.result is None:
         return

@@ -159,8 +159,8 @@ def _profile(job: CaptureJob) -> JobResult:
 
 
 def _show(job: CaptureJob, outcome: JobResult, several: bool) -> None:
-    from ddsdr.measure.profile_text import profile_lines
-    from ddsdr.measure.text import not_found
+    from ddsdr.measure.sounding.text import profile_lines
+    from ddsdr.measure.summaries.text import not_found
 
     if job.args.json:
         failed = {"capture": job.capture, "detected": False, "paths": [], "error": outcome.error}

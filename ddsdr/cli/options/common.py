@@ -94,7 +94,7 @@ def pilot_or_scenario(path: str | Path, args: argparse.Namespace | None = None) 
 
         return design_pilot(load_scenario(path))
     from ddsdr.io.pilots.files import read_pilot
-    from ddsdr.measure.pilot_sets import names_a_set
+    from ddsdr.measure.inputs.pilot_sets import names_a_set
 
     if names_a_set(path):
         raise InputError(f"'{path}' is a folder, but {_ONE_PILOT}; name a file in it")

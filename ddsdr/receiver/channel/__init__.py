@@ -1,1 +1,1 @@
-"""What repeats from period to period: noise, echoes, filters, and what they do to the delay."""
+"""Dwells, their channel estimates, and the paths and errors that are read from those."""

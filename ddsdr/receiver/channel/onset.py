@@ -12,7 +12,7 @@ import numpy as np
 
 from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import synthesize, turn
-from ddsdr.receiver.channel.resolve import DYNAMIC_RANGE, StillPaths, dimensions
+from ddsdr.receiver.channel.paths import DYNAMIC_RANGE, PathModel, dimensions
 
 # Lengths are in cells from a path that is known, and powers are shares of the channel's.
 _BEFORE, _AFTER, _TAIL = 6.0, 1.5, 30.0
@@ -39,12 +39,12 @@ class Onset(NamedTuple):
         return (delay - self.delay) ** 2 + self.variance
 
 
-def onset_of(channel: StillPaths, first: int) -> Onset:
+def onset_of(channel: PathModel, first: int) -> Onset:
     """`first` is the earliest of the channel's paths that is clearly there."""
-    known, cell = float(channel.delays[first]), 1 / channel.fold.width
+    known, cell = float(channel.delays[first]), 1 / channel.estimate.width
     if not _is_crowded(channel, first):
         return Onset(known, float(channel.variances[first]), False)
-    room = min(channel.fold.period / cell / (2 * (_BEFORE + _AFTER)), 1.0)
+    room = min(channel.estimate.period / cell / (2 * (_BEFORE + _AFTER)), 1.0)
     places = np.arange(-_BEFORE * room, _AFTER * room, _STEP)
     scores = _scores(*_front(channel, known, places), places)
     weights, onsets = np.exp(scores - scores.max()), places[1:] - _STEP / 2
@@ -55,14 +55,16 @@ def onset_of(channel: StillPaths, first: int) -> Onset:
     return Onset(known + mean * cell, variance * cell**2, True)
 
 
-def _is_crowded(channel: StillPaths, first: int) -> bool:
+def _is_crowded(channel: PathModel, first: int) -> bool:
     """Lone paths and one close pair are taken as they are, if they leave nothing."""
-    fold, gaps = channel.fold, channel.gaps.min(axis=1)
+    estimate, gaps = channel.estimate, channel.gaps.min(axis=1)
     harmless = _HARMLESS * channel.energies[first] * (gaps[first] > 1) + DYNAMIC_RANGE * channel.explained
     if np.count_nonzero(gaps < _LONE) > 2 or channel.misfit > harmless + _FOLD_ERROR * channel.explained:
         return True
-    gained, count = channel.taps(channel.delays[first] + np.arange(-_BEFORE, _AFTER, _TAP_STEP) / fold.width)
-    return bool(gained > (count + 4 * np.sqrt(count) + 4) * fold.split.noise * fold.colour + harmless)
+    gained, count = channel.taps(
+        channel.delays[first] + np.arange(-_BEFORE, _AFTER, _TAP_STEP) / estimate.width
+    )
+    return bool(gained > (count + 4 * np.sqrt(count) + 4) * estimate.split.noise * estimate.colour + harmless)
 
 
 def _scores(data: Array, taps: Array, places: Array) -> Array:
@@ -87,31 +89,36 @@ def _scores(data: Array, taps: Array, places: Array) -> Array:
     return scores
 
 
-def _front(channel: StillPaths, known: float, places: Array) -> tuple[Array, Array]:
+def _front(channel: PathModel, known: float, places: Array) -> tuple[Array, Array]:
     """The data, and a path of the channel's power at each place, with noise and later echoes made white."""
-    fold = channel.fold
-    cell, last = 1 / fold.width, min(_TAIL, 0.3 * fold.period * fold.width)
+    estimate = channel.estimate
+    cell, last = 1 / estimate.width, min(_TAIL, 0.3 * estimate.period * estimate.width)
     steps = np.arange(places[0] - 2 * _TAP_STEP, last, _TAP_STEP)
     resolved = (channel.delays - known) / cell
     others = resolved[(resolved > last) | (resolved < places[0])]
     is_other, steps = np.r_[steps > places[-1], np.ones(others.size, bool)], np.r_[steps, others]
-    basis = fold.delayed(known + steps * cell)
-    weighed = fold.weigh(basis)
+    basis = estimate.delayed(known + steps * cell)
+    weighed = estimate.weigh(basis)
     gram = basis.conj() @ weighed.T
     values, vectors = np.linalg.eigh(gram)
     kept = values > 1e-6 * values[-1]
     axes = (vectors[:, kept] / np.sqrt(values[kept])).conj().T
-    data = axes @ (basis.conj() @ fold.sums)
+    data = axes @ (basis.conj() @ estimate.sums)
 
-    density, explained = fold.split.noise * fold.colour, float(np.vdot(data, data).real)
-    misfit = max(fold.misfit(fold.energy - explained) + data.size * density - 3 * fold.split.doubt, 0.0)
-    noise = max(density + _FAR_LEAK * misfit / dimensions(fold), DYNAMIC_RANGE * explained)
+    density, explained = estimate.split.noise * estimate.colour, float(np.vdot(data, data).real)
+    misfit = max(
+        estimate.misfit(estimate.energy - explained) + data.size * density - 3 * estimate.split.doubt, 0.0
+    )
+    noise = max(density + _FAR_LEAK * misfit / dimensions(estimate), DYNAMIC_RANGE * explained)
     gain = np.sqrt(explained / gram[0, 0].real)
     later = gain * axes @ gram[:, is_other]
     whiten = np.linalg.inv(np.linalg.cholesky(noise * np.eye(data.size) + later @ later.conj().T))
-    start = fold.harmonics.conj() * turn((known + places[0] * cell) * fold.frequencies)
+    start = estimate.harmonics.conj() * turn((known + places[0] * cell) * estimate.frequencies)
     taps = (
-        gain * whiten @ axes @ synthesize(weighed * start, fold.period / (_STEP * cell), places.size).conj()
+        gain
+        * whiten
+        @ axes
+        @ synthesize(weighed * start, estimate.period / (_STEP * cell), places.size).conj()
     )
     left, strengths, _ = np.linalg.svd(taps, full_matrices=False)
     seen = left[:, strengths**2 * _STEP > 0.01].conj().T

@@ -1,1 +1,1 @@
-"""The compiled loop over samples: correlate, solve, steer, and gather slices into rows."""
+"""The compiled tracking loop: correlate, solve, test the lock, filter, and gather slices into windows."""

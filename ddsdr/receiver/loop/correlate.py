@@ -9,7 +9,7 @@ import numpy as np
 
 from ddsdr.model.arrays import Array
 from ddsdr.receiver.compiled import entry, inner
-from ddsdr.receiver.loop.state import MOST_PIECES, TILE, Scene, Work
+from ddsdr.receiver.loop.state import MOST_PIECES, TILE, LoopConfig, Work
 
 _OVERSHOOT = 0.25  # how far past a pair of the table's rows their line is still used
 _ZERO = np.float32(0)
@@ -22,49 +22,59 @@ def phasor(turns: float) -> complex:
 
 
 @inner
-def boundary(scene: Scene, lead: Any, period: int) -> int:
+def boundary(loop: LoopConfig, strongest: Any, period: int) -> int:
     """The first sample of a period, within the scene's limits."""
-    sent = period * scene.period + scene.onset + lead.trial - lead.centre
-    return min(max(math.ceil(lead.centre + sent / (1 - lead.drift) - 0.5), scene.low), scene.high)
+    sent = period * loop.period + loop.onset + strongest.trial_delay - strongest.centre
+    return min(max(math.ceil(strongest.centre + sent / (1 - strongest.drift) - 0.5), loop.low), loop.high)
 
 
 @inner
-def middle(scene: Scene, start: int, end: int, periods: int) -> float:
+def middle(loop: LoopConfig, start: int, end: int, periods: int) -> float:
     """The centre of these periods, or of the pulses in them."""
-    if scene.gate < scene.period:
-        return (start + min(end, start + (periods - 1) * scene.period + scene.gate)) / 2
+    if loop.gate < loop.period:
+        return (start + min(end, start + (periods - 1) * loop.period + loop.gate)) / 2
     return (start + end) / 2
 
 
 @inner
-def on_ridge(scene: Scene, path: Any) -> bool:
+def on_ridge(loop: LoopConfig, path: Any) -> bool:
     """Whether it is a chirp pulse, whose own frequency any echo slides along with its delay."""
-    return bool(scene.gate < scene.period and abs(path.coupling) > 0.5 * scene.cell * scene.gate)
+    return bool(loop.gate < loop.period and abs(path.coupling) > 0.5 * loop.cell * loop.gate)
 
 
 @inner
-def piece_count(scene: Scene, periods: int) -> int:
-    return min(max(periods // scene.piece_periods, 1), MOST_PIECES)
+def piece_count(loop: LoopConfig, periods: int) -> int:
+    return min(max(periods // loop.piece_periods, 1), MOST_PIECES)
 
 
 @inner
-def piece_start(scene: Scene, lead: Any, piece: int, pieces: int) -> int:
+def piece_start(loop: LoopConfig, strongest: Any, piece: int, pieces: int) -> int:
     if piece == 0 or piece == pieces:
-        return int(lead.start if piece == 0 else lead.end)
+        return int(strongest.start if piece == 0 else strongest.end)
     # Half a sample later than a slice would begin: a data bit changes exactly with the period.
-    sent = (lead.period + piece * lead.periods // pieces) * scene.period + scene.onset + lead.trial
+    sent = (
+        (strongest.period + piece * strongest.periods // pieces) * loop.period
+        + loop.onset
+        + strongest.trial_delay
+    )
     return int(
-        min(max(math.ceil(lead.centre + (sent - lead.centre) / (1 - lead.drift)), lead.start), lead.end)
+        min(
+            max(
+                math.ceil(strongest.centre + (sent - strongest.centre) / (1 - strongest.drift)),
+                strongest.start,
+            ),
+            strongest.end,
+        )
     )
 
 
 @inner
-def set_ramps(scene: Scene, work: Work, paths: Array) -> None:
+def set_ramps(loop: LoopConfig, work: Work, paths: Array) -> None:
     """exp(j2π·frequency·n) over a tile, for each path and for DC."""
     length = min(TILE, paths[0].end - paths[0].start)
-    for p in range(len(paths) + scene.fit_dc):
+    for p in range(len(paths) + loop.fit_dc):
         real, imaginary = work.ramps[0, p], work.ramps[1, p]
-        step = phasor(paths[p].frequency if p < len(paths) else scene.dc_frequency)
+        step = phasor(paths[p].frequency if p < len(paths) else loop.dc_frequency)
         real[0], imaginary[0], done = 1.0, 0.0, 1
         while done < length:
             a, b = np.float32(step.real), np.float32(step.imag)
@@ -76,28 +86,28 @@ def set_ramps(scene: Scene, work: Work, paths: Array) -> None:
 
 
 @inner
-def _position(scene: Scene, path: Any, n: int) -> float:
+def _position(loop: LoopConfig, path: Any, n: int) -> float:
     """Where in its period the path is at sample n, from the pilot's onset."""
-    sent = n - scene.onset - path.trial - path.drift * (n - path.centre)
-    return float(max(sent - math.floor(sent / scene.period) * scene.period, 0.0))
+    sent = n - loop.onset - path.trial_delay - path.drift * (n - path.centre)
+    return float(max(sent - math.floor(sent / loop.period) * loop.period, 0.0))
 
 
 @inner
 def _carrier(path: Any, n: int) -> complex:
     time = n - path.centre
-    return phasor(path.turn + time * (path.frequency + 0.5 * path.sweep * time))
+    return phasor(path.trial_phase + time * (path.frequency + 0.5 * path.doppler_rate * time))
 
 
 @inner
-def _tile_length(scene: Scene, paths: Array, n: int, end: int) -> tuple[int, bool]:
+def _tile_length(loop: LoopConfig, paths: Array, n: int, end: int) -> tuple[int, bool]:
     """The samples from n in which no path changes rows or passes its gate, and whether any is on."""
-    count, any_on, steps = float(min(TILE, end - n)), False, scene.table.shape[1] - 1
+    count, any_on, steps = float(min(TILE, end - n)), False, loop.table.shape[1] - 1
     for p in range(len(paths)):
-        position, drift = _position(scene, paths[p], n), paths[p].drift
-        if scene.gate < scene.period:
-            edge = scene.gate if position < scene.gate else scene.period
+        position, drift = _position(loop, paths[p], n), paths[p].drift
+        if loop.gate < loop.period:
+            edge = loop.gate if position < loop.gate else loop.period
             count = min(count, np.ceil((edge - position) / (1 - drift)))
-        if position < scene.gate or scene.gate >= scene.period:
+        if position < loop.gate or loop.gate >= loop.period:
             any_on, between = True, position * steps - math.floor(position * steps)
             room = _OVERSHOOT + (between if drift > 0 else 1 - between)
             count = min(count, 1 + room / max(abs(drift) * steps, 1e-12))
@@ -105,22 +115,22 @@ def _tile_length(scene: Scene, paths: Array, n: int, end: int) -> tuple[int, boo
 
 
 @inner
-def _render(scene: Scene, work: Work, paths: Array, n: int, count: int) -> None:
+def _render(loop: LoopConfig, work: Work, paths: Array, n: int, count: int) -> None:
     """Each path and its slopes, and DC, over one tile."""
-    steps, number = scene.table.shape[1] - 1, len(paths)
+    steps, number = loop.table.shape[1] - 1, len(paths)
     for p in range(number):
         path, vectors = paths[p], work.vectors
-        by_delay, by_frequency = number + scene.fit_dc + p, 2 * number + scene.fit_dc + p
+        by_delay, by_frequency = number + loop.fit_dc + p, 2 * number + loop.fit_dc + p
         value_re, value_im = vectors[0, p], vectors[1, p]
         delay_re, delay_im = vectors[0, by_delay], vectors[1, by_delay]
         turn_re, turn_im = vectors[0, by_frequency], vectors[1, by_frequency]
-        position, carrier = _position(scene, path, n), _carrier(path, n)
-        if position >= scene.gate and scene.gate < scene.period:
+        position, carrier = _position(loop, path, n), _carrier(path, n)
+        if position >= loop.gate and loop.gate < loop.period:
             position, carrier = 0.0, 0j
         fine = int(position * steps)
         column, row = fine // steps, fine % steps
-        early_re, early_im = scene.table[0, row, column:], scene.table[1, row, column:]
-        late_re, late_im = scene.table[0, row + 1, column:], scene.table[1, row + 1, column:]
+        early_re, early_im = loop.table[0, row, column:], loop.table[1, row, column:]
+        late_re, late_im = loop.table[0, row + 1, column:], loop.table[1, row + 1, column:]
         ramp_re, ramp_im = work.ramps[0, p], work.ramps[1, p]
         between, creep = np.float32(position * steps - fine), np.float32(-path.drift * steps)
         a, b, scale = np.float32(carrier.real), np.float32(carrier.imag), np.float32(-steps)
@@ -141,8 +151,8 @@ def _render(scene: Scene, work: Work, paths: Array, n: int, count: int) -> None:
         for i in range(count):
             weight = (time + np.float32(np.int32(i))) * tick
             turn_re[i], turn_im[i] = -weight * value_im[i], weight * value_re[i]
-    if scene.fit_dc:
-        carrier = phasor(scene.dc_frequency * n)
+    if loop.fit_dc:
+        carrier = phasor(loop.dc_frequency * n)
         a, b = np.float32(carrier.real), np.float32(carrier.imag)
         ramp_re, ramp_im = work.ramps[0, number], work.ramps[1, number]
         value_re, value_im = work.vectors[0, number], work.vectors[1, number]
@@ -158,21 +168,21 @@ def _load(work: Work, vector: int, samples: Array, first: int, count: int) -> No
 
 
 @inner
-def correlate(scene: Scene, work: Work, paths: Array, samples: Array, first: int) -> int:
+def correlate(loop: LoopConfig, work: Work, paths: Array, samples: Array, first: int) -> int:
     """Fill the upper triangle of each piece's Gram matrix. Returns the number of samples used."""
-    size, pieces, used = 3 * len(paths) + scene.fit_dc + 1, piece_count(scene, paths[0].periods), 0
+    size, pieces, used = 3 * len(paths) + loop.fit_dc + 1, piece_count(loop, paths[0].periods), 0
     vectors = work.vectors
-    set_ramps(scene, work, paths)
+    set_ramps(loop, work, paths)
     for piece in range(pieces):
         gram = work.pieces[piece]
         for row in range(size):
             for column in range(row, size):
                 gram[row, column] = 0
-        n, end = piece_start(scene, paths[0], piece, pieces), piece_start(scene, paths[0], piece + 1, pieces)
+        n, end = piece_start(loop, paths[0], piece, pieces), piece_start(loop, paths[0], piece + 1, pieces)
         while n < end:
-            count, any_on = _tile_length(scene, paths, n, end)
+            count, any_on = _tile_length(loop, paths, n, end)
             if any_on:
-                _render(scene, work, paths, n, count)
+                _render(loop, work, paths, n, count)
                 _load(work, size - 1, samples, n - first, count)
                 # Whole SIMD words leave no slow scalar tail.
                 padded = (count + 31) // 32 * 32
@@ -196,7 +206,7 @@ def correlate(scene: Scene, work: Work, paths: Array, samples: Array, first: int
 
 @entry
 def subtract(
-    scene: Scene,
+    loop: LoopConfig,
     work: Work,
     slices: Array,
     samples: Array,
@@ -211,29 +221,32 @@ def subtract(
     it and the lead's power, turned back by the lead's gain and spread over the lead's period.
     """
     number, energy, used = slices.shape[1], 0.0, 0
-    size, bins = 3 * number + scene.fit_dc + 1, len(sums)
+    size, bins = 3 * number + loop.fit_dc + 1, len(sums)
     real, imaginary = work.vectors[0, size - 1], work.vectors[1, size - 1]
     for index in range(len(slices)):
         paths = slices[index]
-        lead = paths[0]
-        pieces = piece_count(scene, lead.periods) if lead.used else 0
-        set_ramps(scene, work, paths)
+        strongest = paths[0]
+        pieces = piece_count(loop, strongest.periods) if strongest.used else 0
+        set_ramps(loop, work, paths)
         for piece in range(pieces):
-            sign = -1.0 if lead.signs >> piece & 1 else 1.0
-            n, end = piece_start(scene, lead, piece, pieces), piece_start(scene, lead, piece + 1, pieces)
+            sign = -1.0 if strongest.signs >> piece & 1 else 1.0
+            n, end = (
+                piece_start(loop, strongest, piece, pieces),
+                piece_start(loop, strongest, piece + 1, pieces),
+            )
             while n < end:
-                count, any_on = _tile_length(scene, paths, n, end)
+                count, any_on = _tile_length(loop, paths, n, end)
                 if any_on:
-                    _render(scene, work, paths, n, count)
+                    _render(loop, work, paths, n, count)
                     _load(work, size - 1, samples, n - first, count)
-                    for vector in range(2 * number + scene.fit_dc):
+                    for vector in range(2 * number + loop.fit_dc):
                         if vector < number:
                             level = sign * paths[vector].gain
-                        elif vector < number + scene.fit_dc:
-                            level = lead.dc
+                        elif vector < number + loop.fit_dc:
+                            level = strongest.dc
                         else:
-                            path = paths[vector - number - scene.fit_dc]
-                            level = sign * path.gain * (path.delay - path.trial)
+                            path = paths[vector - number - loop.fit_dc]
+                            level = sign * path.gain * (path.delay - path.trial_delay)
                         a, b = np.float32(level.real), np.float32(level.imag)
                         c, d = work.vectors[0, vector], work.vectors[1, vector]
                         for i in range(count):
@@ -248,16 +261,16 @@ def subtract(
                         for i in range(count):
                             target[i] = complex(real[i], imaginary[i])
                     if bins:
-                        _spread(scene, work, lead, sign, n, count, real, imaginary, sums, weights)
+                        _spread(loop, work, strongest, sign, n, count, real, imaginary, sums, weights)
                 n += count
     return energy, used
 
 
 @inner
 def _spread(
-    scene: Scene,
+    loop: LoopConfig,
     work: Work,
-    lead: Any,
+    strongest: Any,
     sign: float,
     n: int,
     count: int,
@@ -267,12 +280,12 @@ def _spread(
     weights: Array,
 ) -> None:
     """Share each sample between the two nearest bins."""
-    bins, position = len(sums), _position(scene, lead, n)
-    if position >= scene.gate and scene.gate < scene.period:
+    bins, position = len(sums), _position(loop, strongest, n)
+    if position >= loop.gate and loop.gate < loop.period:
         return
-    back = (sign * lead.gain * _carrier(lead, n)).conjugate()
-    power = lead.gain.real**2 + lead.gain.imag**2
-    place, step = position / scene.cycle * bins, (1 - lead.drift) / scene.cycle * bins
+    back = (sign * strongest.gain * _carrier(strongest, n)).conjugate()
+    power = strongest.gain.real**2 + strongest.gain.imag**2
+    place, step = position / loop.cycle * bins, (1 - strongest.drift) / loop.cycle * bins
     for i in range(count):
         value = complex(real[i], imaginary[i]) * complex(work.ramps[0, 0, i], -work.ramps[1, 0, i]) * back
         while place >= bins:

@@ -8,7 +8,7 @@ from ddsdr.model.arrays import Array
 from ddsdr.receiver.compiled import inner
 from ddsdr.receiver.fit.likelihood import RESIDUAL_FLOOR
 from ddsdr.receiver.loop.correlate import piece_count
-from ddsdr.receiver.loop.state import Scene, State, Work
+from ddsdr.receiver.loop.state import LoopConfig, LoopState, Work
 
 FLIP_COST = 4.0  # the log-likelihood that a change of sign has to earn
 _PHASES = 8
@@ -47,23 +47,23 @@ def best_signs(prompts: Array, count: int) -> float:
 
 
 @inner
-def set_prompts(scene: Scene, work: Work, state: State, number: int, pieces: int) -> None:
+def set_prompts(loop: LoopConfig, work: Work, state: LoopState, number: int, pieces: int) -> None:
     """The lead's correlation in each piece, as a log-likelihood."""
     status = state.status[0]
-    weight = 2 * math.sqrt(state.paths[0].power) / (status.noise * scene.colour)
+    weight = 2 * math.sqrt(state.paths[0].power) / (status.noise * loop.colour)
     for m in range(pieces):
-        prompt = work.pieces[m, 0, 3 * number + scene.fit_dc]
-        if scene.fit_dc:
+        prompt = work.pieces[m, 0, 3 * number + loop.fit_dc]
+        if loop.fit_dc:
             prompt -= work.pieces[m, 0, number] * status.dc
         work.prompts[0, m], work.prompts[1, m] = prompt.real * weight, prompt.imag * weight
 
 
 @inner
-def _sum_pieces(scene: Scene, work: Work, state: State, paths: Array) -> None:
+def _sum_pieces(loop: LoopConfig, work: Work, state: LoopState, paths: Array) -> None:
     number, gram = len(paths), work.gram
-    size, pieces, signs = 3 * number + scene.fit_dc + 1, piece_count(scene, paths[0].periods), 0
+    size, pieces, signs = 3 * number + loop.fit_dc + 1, piece_count(loop, paths[0].periods), 0
     if pieces > 1:
-        set_prompts(scene, work, state, number, pieces)
+        set_prompts(loop, work, state, number, pieces)
         best_signs(work.prompts, pieces)
         for m in range(pieces):
             signs |= int(work.prompts[3, m] != work.prompts[3, 0]) << m
@@ -72,8 +72,8 @@ def _sum_pieces(scene: Scene, work: Work, state: State, paths: Array) -> None:
     for row in range(size):
         for column in range(row, size):
             # The signs belong to the pilot, not to DC or the samples.
-            plain_row = row == size - 1 or (scene.fit_dc and row == number)
-            plain_column = column == size - 1 or (scene.fit_dc and column == number)
+            plain_row = row == size - 1 or (loop.fit_dc and row == number)
+            plain_column = column == size - 1 or (loop.fit_dc and column == number)
             flips, total = signs if plain_row != plain_column else 0, 0j
             for m in range(pieces):
                 total += -work.pieces[m, row, column] if flips >> m & 1 else work.pieces[m, row, column]
@@ -81,7 +81,7 @@ def _sum_pieces(scene: Scene, work: Work, state: State, paths: Array) -> None:
 
 
 @inner
-def _sweep(matrix: Array, size: int, pivot: int) -> bool:
+def _eliminate(matrix: Array, size: int, pivot: int) -> bool:
     """Fit one column away. Its row becomes its coefficients, and swept columns hold the inverse.
 
     Returns False if the earlier columns leave nothing of this one. It is then left out of the fit.
@@ -101,24 +101,24 @@ def _sweep(matrix: Array, size: int, pivot: int) -> bool:
 
 
 @inner
-def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> bool:
+def solve(loop: LoopConfig, work: Work, state: LoopState, paths: Array, count: int) -> bool:
     """Fill in each path's fit from the pieces' Gram matrices, over `count` samples.
 
     Returns False if two paths lie too close together for single precision to resolve them.
     """
     regular = True
-    _sum_pieces(scene, work, state, paths)
+    _sum_pieces(loop, work, state, paths)
     number, gram, system = len(paths), work.gram, work.system
-    gains, last, length = number + scene.fit_dc, 3 * number + scene.fit_dc, paths[0].end - paths[0].start
+    gains, last, length = number + loop.fit_dc, 3 * number + loop.fit_dc, paths[0].end - paths[0].start
     floor = max(RESIDUAL_FLOOR * gram[last, last].real, 1e-200)
     for p in range(gains):
         if p < number:
             paths[p].energy = gram[p, p].real
         gram[p, p] += 1e-7 * gram[p, p].real + 1e-30  # two paths that meet must not make it singular
     for p in range(gains):
-        regular &= _sweep(gram, last + 1, p)
+        regular &= _eliminate(gram, last + 1, p)
 
-    freedom = max(count - (gains + number) * scene.colour, 1.0)
+    freedom = max(count - (gains + number) * loop.colour, 1.0)
     rough_noise = max(gram[last, last].real, floor) / freedom
     for a in range(2 * number):
         left = gram[a % number, last].conjugate()
@@ -126,15 +126,15 @@ def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> b
             system[a, b] = (left * gram[gains + a, gains + b] * gram[b % number, last]).real
         system[a, 2 * number] = system[2 * number, a] = (left * gram[gains + a, last]).real
         # A prior of one cell, in delay or frequency, holds a path that has faded.
-        system[a, a] += 0.5 * rough_noise / (scene.cell if a < number else scene.period / scene.gate) ** 2
+        system[a, a] += 0.5 * rough_noise / (loop.cell if a < number else loop.period / loop.gate) ** 2
     system[2 * number, 2 * number] = gram[last, last].real
 
     for p in range(number):
-        regular &= _sweep(system, 2 * number + 1, p)
+        regular &= _eliminate(system, 2 * number + 1, p)
     for p in range(number):
         path = paths[p]
-        path.gain, path.dc = gram[p, last], gram[number, last] if scene.fit_dc else 0j
-        path.delay, path.delay_weight = path.trial + system[p, 2 * number], 2 / system[p, p]
+        path.gain, path.dc = gram[p, last], gram[number, last] if loop.fit_dc else 0j
+        path.delay, path.delay_weight = path.trial_delay + system[p, 2 * number], 2 / system[p, p]
         path.coupling = -system[p, number + p] * length
         # The gain at the fitted delays, and how much of their error it takes on.
         gain, borrowed = path.gain, 0.0
@@ -143,12 +143,12 @@ def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> b
             gain -= change * system[q, 2 * number]
             borrowed += (change * path.gain.conjugate()).imag ** 2 * system[q, q]
         power = max(path.gain.real**2 + path.gain.imag**2, 1e-100)
-        path.power, path.score = gain.real**2 + gain.imag**2, power / gram[p, p].real
+        path.power, path.en0 = gain.real**2 + gain.imag**2, power / gram[p, p].real
         path.angle = math.atan2(gain.imag, gain.real) / (2 * math.pi)
         trusted = math.sqrt(power * min(power, state.paths[p].power + 1e-100))
         path.phase_weight = 8 * math.pi**2 / (gram[p, p].real / trusted + borrowed / power**2)
     for p in range(number):
-        regular &= _sweep(system, 2 * number + 1, number + p)
+        regular &= _eliminate(system, 2 * number + 1, number + p)
 
     noise = max(system[2 * number, 2 * number], floor) / freedom
     # A short slice knows its noise poorly, and one that is low by chance would state too small an error.
@@ -156,9 +156,9 @@ def solve(scene: Scene, work: Work, state: State, paths: Array, count: int) -> b
     for p in range(number):
         path = paths[p]
         path.own_frequency = path.frequency + system[number + p, 2 * number] / length
-        path.own_weight = 2 * length**2 / (system[number + p, number + p] * likely * scene.colour)
-        path.delay_weight /= likely * scene.delay_colour
-        path.phase_weight /= likely * scene.colour
-        path.score /= noise * scene.colour
+        path.own_weight = 2 * length**2 / (system[number + p, number + p] * likely * loop.colour)
+        path.delay_weight /= likely * loop.delay_colour
+        path.phase_weight /= likely * loop.colour
+        path.en0 /= noise * loop.colour
         path.noise = noise
     return regular

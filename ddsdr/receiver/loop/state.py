@@ -17,7 +17,7 @@ MOST_PIECES = 62  # their signs fill one integer
 PARTS = 12  # a longer window's slices are merged into this many, so memory does not grow with it
 
 
-class Scene(NamedTuple):
+class LoopConfig(NamedTuple):
     """What stays fixed during one call."""
 
     table: Array  # the replica: (real | imaginary, steps of a sample + 1, samples), float32
@@ -51,14 +51,14 @@ FILTER = _record(
     time="f8",
     value="f8",
     rate="f8",
-    bend="f8",
+    acceleration="f8",
     p00="f8",  # the covariance of value (0), rate (1) and bend (2)
     p01="f8",
     p02="f8",
     p11="f8",
     p12="f8",
     p22="f8",
-    unrest="f8",  # running mean of how far the squared surprises exceed their due
+    process_noise="f8",  # running mean of how far the squared surprises exceed their due
 )
 
 PATH = _record(
@@ -74,7 +74,7 @@ PATH = _record(
 STATUS = _record(
     period="i8",  # the next slice's first
     noise="f8",  # running mean of the residual's power
-    doubt="f8",  # the evidence against the pilot since it was last sure
+    cusum="f8",  # the evidence against the pilot since it was last sure
     dc="c16",
     lost="i8",
     heard="i8",  # the sample at which it was last sure
@@ -89,11 +89,11 @@ SLICE = _record(
     used="i8",  # periods that count: 0 if the slice is spoilt
     # The replica that was correlated, which holds at `centre`.
     centre="f8",
-    trial="f8",
+    trial_delay="f8",
     drift="f8",
-    turn="f8",
+    trial_phase="f8",
     frequency="f8",
-    sweep="f8",
+    doppler_rate="f8",
     signs="i8",  # bit m is set where piece m is negated
     # The fit.
     gain="c16",  # at the trial delay
@@ -101,8 +101,8 @@ SLICE = _record(
     energy="f8",  # the replica's
     power="f8",
     noise="f8",  # the residual's power, misfit included
-    score="f8",  # the path's energy over the residual's density
-    evidence="f8",  # log-likelihood ratio of pilot against noise
+    en0="f8",  # the path's energy over the residual's density
+    log_likelihood_ratio="f8",  # log-likelihood ratio of pilot against noise
     expected="f8",  # the delay that was predicted
     delay_time="f8",
     delay="f8",  # if `frequency` is right
@@ -120,8 +120,8 @@ SLICE = _record(
     # From the appraisal of the channel.
     noise_share="f8",  # of the residual
     misfit="f8",  # (noise + misfit)/noise
-    floor="f8",  # the variance of the delay's bias
-    doubt="f8",  # the variance of the frequency's, where it is known only modulo the pulse rate
+    bias_variance="f8",  # the variance of the delay's bias
+    ambiguity_variance="f8",  # the variance of the frequency's, where it is known only modulo the pulse rate
 )
 
 # One path in one window.
@@ -140,20 +140,20 @@ MEASUREMENT = _record(
     frequency="f8",
     frequency_variance="f8",
     wander="f8",  # the part of that which the phase's scatter showed
-    sweep="f8",
+    doppler_rate="f8",
     phase="f8",
     angle="f8",
     coherent="i8",
     power="f8",
     noise="f8",
-    score="f8",
+    en0="f8",
     misfit="f8",
-    floor="f8",
-    doubt="f8",
+    bias_variance="f8",
+    ambiguity_variance="f8",
 )
 
 
-class State(NamedTuple):
+class LoopState(NamedTuple):
     """What the loop carries from slice to slice. Path 0 leads: it frames the slices and decides on lock."""
 
     delay: Array  # FILTER for each path
@@ -161,22 +161,22 @@ class State(NamedTuple):
     paths: Array  # PATH for each path
     status: Array  # one STATUS
 
-    def of_paths(self, kept: list[int]) -> State:
-        return State(self.delay[kept], self.carrier[kept], self.paths[kept], self.status)
+    def of_paths(self, kept: list[int]) -> LoopState:
+        return LoopState(self.delay[kept], self.carrier[kept], self.paths[kept], self.status)
 
     def doubt_sweeps(self, since: float) -> None:
         """A short block may invent a sweep. Take them, as carried over so many samples, for errors."""
-        sweeps = self.carrier["bend"].copy()
+        sweeps = self.carrier["acceleration"].copy()
         self.carrier["rate"] -= sweeps * since
         self.carrier["p11"] += (sweeps * since) ** 2
         self.carrier["p12"] += sweeps**2 * since
         self.carrier["p22"] += sweeps**2
-        self.carrier["bend"] = 0.0
+        self.carrier["acceleration"] = 0.0
 
-    def joined(self, other: State) -> State:
+    def joined(self, other: LoopState) -> LoopState:
         """With the other's paths after these."""
         delay, carrier, paths = (np.concatenate(pair) for pair in zip(self[:3], other[:3], strict=True))
-        return State(delay, carrier, paths, self.status)
+        return LoopState(delay, carrier, paths, self.status)
 
 
 class Work(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 from ddsdr.model.arrays import Array
 from ddsdr.receiver.compiled import entry, inner
 from ddsdr.receiver.loop.correlate import middle, on_ridge
-from ddsdr.receiver.loop.state import PARTS, Scene
+from ddsdr.receiver.loop.state import PARTS, LoopConfig
 
 _ENOUGH_PARTS = 3  # a window with fewer borrows a neighbour's phase on each side
 _BENT = 7.0  # squared standard deviations from which a curvature is fitted
@@ -19,8 +19,8 @@ _MISFIT_ALONG = 0.3  # the share of a period's misfit that may pass for a freque
 
 
 @inner
-def _part(scene: Scene, piece: Any) -> int:
-    return int((piece.period - scene.origin) * PARTS // scene.window_periods)
+def _part(loop: LoopConfig, piece: Any) -> int:
+    return int((piece.period - loop.origin) * PARTS // loop.window_periods)
 
 
 @inner
@@ -41,7 +41,7 @@ def _absorb(part: Any, piece: Any) -> None:
     share = piece.phase_weight / part.phase_weight
     part.phase_time += (piece.phase_time - part.phase_time) * share
     part.phase += (piece.phase - part.phase) * share
-    part.sweep += (piece.sweep - part.sweep) * share
+    part.doppler_rate += (piece.doppler_rate - part.doppler_rate) * share
     part.own_weight += piece.own_weight
     part.own_frequency += (piece.own_frequency - part.own_frequency) * piece.own_weight / part.own_weight
     share = piece.used / part.used
@@ -49,17 +49,21 @@ def _absorb(part: Any, piece: Any) -> None:
     part.noise += (piece.noise - part.noise) * share
     part.noise_share += (piece.noise_share - part.noise_share) * share
     part.misfit += (piece.misfit - part.misfit) * share
-    part.floor += (piece.floor - part.floor) * share
-    part.score += piece.score - 1
-    part.doubt, part.breaks, part.jumps = piece.doubt, piece.breaks, part.jumps + piece.jumps
+    part.bias_variance += (piece.bias_variance - part.bias_variance) * share
+    part.en0 += piece.en0 - 1
+    part.ambiguity_variance, part.breaks, part.jumps = (
+        piece.ambiguity_variance,
+        piece.breaks,
+        part.jumps + piece.jumps,
+    )
     part.coherent &= piece.coherent
 
 
 @entry
-def merge(scene: Scene, parts: Array, count: int) -> int:
+def merge(loop: LoopConfig, parts: Array, count: int) -> int:
     """Merge the slices after the first `count` into their windows' parts, in place. Returns how many."""
     for index in range(count, len(parts)):
-        joins = count > 0 and _part(scene, parts[index, 0]) == _part(scene, parts[count - 1, 0])
+        joins = count > 0 and _part(loop, parts[index, 0]) == _part(loop, parts[count - 1, 0])
         for p in range(parts.shape[1]):
             if joins and parts[count - 1, p].used:
                 _absorb(parts[count - 1, p], parts[index, p])
@@ -122,7 +126,7 @@ def _parabola(points: Array, count: int) -> tuple[float, ...]:
 
 
 @inner
-def _carrier(scene: Scene, parts: Array, begin: int, end: int, points: Array, out: Any) -> None:
+def _carrier(loop: LoopConfig, parts: Array, begin: int, end: int, points: Array, out: Any) -> None:
     """Phase and frequency at the window's centre."""
     count = jumps = 0
     coherent, nearest, own, own_weight, own_floor = True, parts[begin], 0.0, 0.0, 0.0
@@ -134,24 +138,24 @@ def _carrier(scene: Scene, parts: Array, begin: int, end: int, points: Array, ou
             coherent &= part.coherent == 1
             jumps += part.jumps if count else max(part.jumps - 1, 0)
             count += 1
-            own += part.own_weight * (part.own_frequency + part.sweep * (out.time - part.phase_time))
+            own += part.own_weight * (part.own_frequency + part.doppler_rate * (out.time - part.phase_time))
             own_weight += part.own_weight
             own_floor = max(own_floor, (1 - part.noise_share) * part.used / part.own_weight)
-    own_floor *= _MISFIT_ALONG * scene.gate / min(scene.slice_periods, scene.window_periods) ** 2
+    own_floor *= _MISFIT_ALONG * loop.gate / min(loop.slice_periods, loop.window_periods) ** 2
     out.frequency, out.frequency_variance = own / own_weight, 1 / own_weight + own_floor
-    if on_ridge(scene, nearest):
+    if on_ridge(loop, nearest):
         out.frequency = nearest.frequency
-        out.frequency_variance += 1 / (12 * scene.period**2)
-    out.coherent, out.sweep, out.angle = coherent, nearest.sweep, nearest.angle
+        out.frequency_variance += 1 / (12 * loop.period**2)
+    out.coherent, out.doppler_rate, out.angle = coherent, nearest.doppler_rate, nearest.angle
 
-    borrows, count = count < _ENOUGH_PARTS and not scene.partial, 0
+    borrows, count = count < _ENOUGH_PARTS and not loop.partial, 0
     for index in range(max(begin - borrows, 0), min(end + borrows, len(parts))):
         part = parts[index]
         if part.used and (begin <= index < end or part.breaks == nearest.breaks):
             time = part.phase_time - out.time
             # Less the track's own course, which keeps the numbers small.
-            course = nearest.frequency * time + 0.5 * nearest.sweep * time * time * borrows
-            points[0, count], points[1, count] = time, part.phase - nearest.phase - course
+            path_state = nearest.frequency * time + 0.5 * nearest.doppler_rate * time * time * borrows
+            points[0, count], points[1, count] = time, part.phase - nearest.phase - path_state
             points[2, count] = part.phase_weight / part.noise_share
             count += 1
     value, _, slope, variance, curve, curve_variance, at_centre, slope_there, rough = _parabola(points, count)
@@ -162,10 +166,10 @@ def _carrier(scene: Scene, parts: Array, begin: int, end: int, points: Array, ou
     else:
         bent = curve**2 > _BENT * curve_variance
         if bent:
-            smear = (length / count) ** 2 / 12 * (scene.window_periods > PARTS * scene.slice_periods)
+            smear = (length / count) ** 2 / 12 * (loop.window_periods > PARTS * loop.slice_periods)
             value, slope = value + curve * (at_centre - smear), slope + curve * slope_there
             variance += curve_variance * slope_there**2
-        out.sweep = 2 * curve * bent
+        out.doppler_rate = 2 * curve * bent
         out.wander = rough * (_WANDER / length) ** 2
         variance += out.wander
     variance += jumps * (_JUMP_TURNS / length) ** 2
@@ -177,7 +181,9 @@ def _carrier(scene: Scene, parts: Array, begin: int, end: int, points: Array, ou
 
 
 @inner
-def _delay(scene: Scene, parts: Array, begin: int, end: int, points: Array, spread: float, out: Any) -> None:
+def _delay(
+    loop: LoopConfig, parts: Array, begin: int, end: int, points: Array, spread: float, out: Any
+) -> None:
     """The delay at the window's centre, given its frequency, under a prior about the track."""
     count, total, drift, coupling, pull, origin = 0, 0.0, 0.0, 0.0, 0.0, 0.0
     for index in range(begin, end):
@@ -185,7 +191,7 @@ def _delay(scene: Scene, parts: Array, begin: int, end: int, points: Array, spre
         if part.used:
             origin = origin if count else part.delay
             time, weight = part.delay_time - out.time, part.delay_weight / part.noise_share
-            delay = part.delay + part.coupling * (out.frequency + out.sweep * time - part.frequency)
+            delay = part.delay + part.coupling * (out.frequency + out.doppler_rate * time - part.frequency)
             points[0, count], points[1, count], points[2, count] = time, delay - origin, weight
             count, total = count + 1, total + weight
             drift, coupling = drift + weight * part.drift, coupling + weight * part.coupling
@@ -199,9 +205,7 @@ def _delay(scene: Scene, parts: Array, begin: int, end: int, points: Array, spre
         for i in range(count):
             value += points[2, i] / total * (points[1, i] - drift / total * points[0, i])
     elif curve**2 > _BENT * curve_variance:
-        smear = (
-            ((out.end - out.start) / count) ** 2 / 12 * (scene.window_periods > PARTS * scene.slice_periods)
-        )
+        smear = ((out.end - out.start) / count) ** 2 / 12 * (loop.window_periods > PARTS * loop.slice_periods)
         value, variance = value + curve * (at_centre - smear), variance + curve_variance * at_centre**2
     share = variance / (variance + spread * spread)
     out.delay, out.delay_variance = origin + value + share * pull / total, variance * (1 - share) + rough
@@ -210,7 +214,7 @@ def _delay(scene: Scene, parts: Array, begin: int, end: int, points: Array, spre
 
 @entry
 def measure(
-    scene: Scene, parts: Array, skip: int, ending: bool, spread: float, points: Array, out: Array
+    loop: LoopConfig, parts: Array, skip: int, ending: bool, spread: float, points: Array, out: Array
 ) -> tuple[int, int]:
     """Measure each whole window from part `skip` on. Returns how many, and the first part that is left.
 
@@ -219,30 +223,41 @@ def measure(
     count, begin = 0, skip
     while begin < len(parts):
         end, periods = begin, 0
-        window = (parts[begin, 0].period - scene.origin) // scene.window_periods
-        while end < len(parts) and (parts[end, 0].period - scene.origin) // scene.window_periods == window:
+        window = (parts[begin, 0].period - loop.origin) // loop.window_periods
+        while end < len(parts) and (parts[end, 0].period - loop.origin) // loop.window_periods == window:
             periods, end = periods + parts[end, 0].periods, end + 1
         waits = end == len(parts) and not ending and end - begin <= _ENOUGH_PARTS
-        if waits or (periods < scene.window_periods and not scene.partial):
+        if waits or (periods < loop.window_periods and not loop.partial):
             break
         for p in range(parts.shape[1]):
             row, column = out[count, p], parts[:, p]
             row.start, row.end = column[begin].start, column[end - 1].end
-            row.used, row.power, row.noise, row.score, row.misfit, row.floor = 0, 0.0, 0.0, 0.0, 0.0, 0.0
+            row.used, row.power, row.noise, row.en0, row.misfit, row.bias_variance = (
+                0,
+                0.0,
+                0.0,
+                0.0,
+                0.0,
+                0.0,
+            )
             for index in range(begin, end):
                 part = column[index]
                 if part.used:
-                    row.used, row.breaks, row.doubt = row.used + part.used, part.breaks, part.doubt
+                    row.used, row.breaks, row.ambiguity_variance = (
+                        row.used + part.used,
+                        part.breaks,
+                        part.ambiguity_variance,
+                    )
                     row.power += part.used * part.power
                     row.noise += part.used * part.noise * part.noise_share
                     row.misfit += part.used * part.misfit
-                    row.floor += part.used * part.floor
-                    row.score += part.score - 1
-            row.time = middle(scene, row.start, row.end, periods)
+                    row.bias_variance += part.used * part.bias_variance
+                    row.en0 += part.en0 - 1
+            row.time = middle(loop, row.start, row.end, periods)
             if row.used:
                 row.power, row.noise = row.power / row.used, row.noise / row.used
-                row.misfit, row.floor = row.misfit / row.used, row.floor / row.used
-                _carrier(scene, column, begin, end, points, row)
-                _delay(scene, column, begin, end, points, spread, row)
+                row.misfit, row.bias_variance = row.misfit / row.used, row.bias_variance / row.used
+                _carrier(loop, column, begin, end, points, row)
+                _delay(loop, column, begin, end, points, spread, row)
         count, begin = count + 1, end
     return count, begin

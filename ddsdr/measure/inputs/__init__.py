@@ -1,0 +1,1 @@
+"""The captures, pilots and options of one measurement."""

@@ -1,0 +1,115 @@
+"""From the receiver's rows to the reported ones: the reference, then range and speed."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ddsdr.errors import warn
+from ddsdr.io.results.calibration import Calibration
+from ddsdr.measure.inputs.options import Setup
+from ddsdr.measure.report.ranging import with_range
+from ddsdr.measure.report.relative import ChannelReference, FirstPathReference, FixedReference
+from ddsdr.measure.summaries.summary import Summary
+from ddsdr.model.arrays import Array
+from ddsdr.model.sampling import Sampling
+from ddsdr.receiver import ROW
+from ddsdr.receiver.history import Findings
+
+_SAME_CARRIER = 0.01  # the share by which a tuner may move before its delay is in doubt
+
+
+class Reporter:
+    """Turns one pilot's rows in one capture into what the options ask for.
+
+    Attributes:
+        carrier: in force now, in hertz, if known.
+        metres: of range in a second of delay, if range is reported.
+        template: no rows, with the columns of the reported ones.
+    """
+
+    def __init__(self, setup: Setup, sampling: Sampling, sample_rate: float, tuned_to: float | None) -> None:
+        self._setup, self._sampling, self._sample_rate = setup, sampling, sample_rate
+        self.carrier = setup.carrier_at(tuned_to)
+        self.metres = setup.metres_per_second(self.carrier)
+        if self.metres is not None:
+            setup.warn_if_taken_for_light(self.carrier)
+        none = np.zeros(0, ROW)
+        self._reference: ChannelReference | FirstPathReference | FixedReference | None = None
+        if setup.calibration is not None:
+            self._compare_settings(setup.calibration)
+            self._reference = FixedReference(setup.calibration, sampling.period)
+        elif setup.reference_channel is not None:
+            self._reference = ChannelReference(sampling, none, bursts=setup.bursts)
+        elif setup.relative_to_first_path:
+            self._reference = FirstPathReference(sampling.period)
+        self.template = self.report([none, none])[1]
+
+    def retune(self, tuned_to: float | None) -> None:
+        if self.carrier is not None:  # the columns were fixed at the start
+            self.carrier = self._setup.carrier_at(tuned_to) or self.carrier
+
+    def report(self, channels: list[Array], *, last: bool = False) -> tuple[Array, Array]:
+        """The same rows twice: as measured, and as reported.
+
+        Args:
+            channels: the measured channel's new rows, then the reference channel's if there is one.
+            last: a segment ends, so no row waits for its reference any longer.
+        """
+        measured = rows = channels[0]
+        if isinstance(self._reference, ChannelReference):
+            measured, rows = self._reference.push(rows, channels[1], last=last)
+        elif self._reference is not None:
+            rows = self._reference.subtract(rows)
+        return measured, with_range(rows, self.metres, self.carrier)
+
+    def new_summary(self, *, aligned: bool, pause: float = 0.0) -> Summary:
+        """An empty summary that suits the reported rows."""
+        return Summary(
+            self._sampling,
+            independent=aligned,
+            relative=self._reference is not None,
+            wrapped=isinstance(self._reference, ChannelReference | FirstPathReference),
+            metres=self.metres,
+            bursts=self._setup.bursts,
+            pause=pause,
+        )
+
+    def facts(self, undersampled: bool) -> dict[str, Any]:
+        """The settings in force, as a result's JSON names them."""
+        return {
+            "sample_rate_hz": self._sample_rate,
+            "bandwidth_hz": self._sampling.bandwidth,
+            "receiver_rate_hz": self._sampling.rate,
+            "undersampled": bool(undersampled),
+            "carrier_hz": self.carrier,
+            "relative_to": self._setup.relative_to,
+            "pilot": self._setup.pilot_name,
+        }
+
+    def findings(self, found: Findings) -> dict[str, Any]:
+        """What the receiver saw beside the pilot, as a result's JSON names it."""
+        metres, slowest, earlier = self.metres or math.nan, found.slowest_doppler_hz or math.nan, None
+        if found.earlier_path is not None:
+            lead, level_db = map(float, found.earlier_path)
+            earlier = {"lead_s": lead, "lead_m": lead * metres, "level_db": level_db}
+        return {
+            "tones": [tone._asdict() for tone in found.tones],
+            "slowest_doppler_hz": slowest,
+            "slowest_speed_mps": slowest * metres / (self.carrier or math.nan),
+            "earlier_path": earlier,
+        }
+
+    def _compare_settings(self, calibration: Calibration) -> None:
+        for name, then, now, tolerance in (
+            ("sample rate", calibration.sample_rate_hz, self._sample_rate, 1e-6),
+            ("bandwidth", calibration.bandwidth_hz, self._sampling.bandwidth, 1e-6),
+            ("carrier", calibration.carrier_hz, self.carrier, _SAME_CARRIER),
+        ):
+            if then and now and not math.isclose(then, now, rel_tol=tolerance):
+                warn(
+                    f"the calibration was made at a {name} of {then:g} Hz, not {now:g} Hz; a radio's delay "
+                    "changes with it, so calibrate again"
+                )

@@ -1,0 +1,1 @@
+"""The channel through a capture: its power-delay profile, frequency response and moving echoes."""

@@ -1,0 +1,1 @@
+"""What a run of rows amounts to, as figures and as text."""

@@ -1,0 +1,1 @@
+"""Delay and phase against time: their fit, and the test of continuity."""

@@ -1,0 +1,1 @@
+"""From a block of samples to a lock on the pilot, or to a refusal with its reason."""

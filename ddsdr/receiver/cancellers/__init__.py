@@ -1,0 +1,1 @@
+"""Cancellers for what is not the pilot: clutter and tones."""

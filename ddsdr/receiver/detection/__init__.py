@@ -1,0 +1,1 @@
+"""Matched-filter banks over delay and Doppler, and their CFAR thresholds."""

@@ -1,0 +1,248 @@
+"""Where a pulse arrives. Each place is judged by the samples under the pulse alone, whatever lies between."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from ddsdr.errors import InputError
+from ddsdr.limits import MAX_SEARCH_CELLS
+from ddsdr.model.arrays import Array
+from ddsdr.model.fourier import synthesize, turn
+from ddsdr.receiver.config import ReceiverConfig
+from ddsdr.receiver.detection.detector import Candidate, Detection
+from ddsdr.receiver.detection.threshold import DECISIVE, Threshold
+from ddsdr.receiver.fit.likelihood import Likelihood
+
+_STEPS_PER_CELL = 3  # in delay and in Doppler: a peak between them keeps four fifths of its height
+_AS_CLEAR = 0.5  # of the best score: among such peaks the strongest is taken
+_AS_STRONG = 0.8  # of the energy explained: a weaker place is an echo
+_CONTENDS = 0.6  # of the grid's highest point
+_TUNING_STEPS, _FEWEST_TUNED, _TUNED_SAMPLES = 3, 32, 2**20  # the last bounds the work for a long pulse
+_ENVELOPE_PARTS = 8  # of the band: finer ripples in a pulse's spectrum are its own, and not the data's
+_CLEANEST = 1e-6  # of the energy under a pulse, that single precision can leave
+_FAINTEST = 1e-10  # of the loudest pulse: under that, the transforms' rounding would pass for a match
+
+
+class Matcher:
+    """Scores a pulse at every delay and Doppler shift. Noise of any level scores as an exponential of mean 1.
+
+    Args:
+        form: the pulse from its onset, followed by silence.
+        gate: its length in seconds.
+    """
+
+    def __init__(self, form: Likelihood, gate: float, span: float, centre: float = 0.0) -> None:
+        self.form, sampling = form, form.sampling
+        self.length = max(2, math.floor(gate * sampling.rate + 1e-6))
+        power = np.abs(form.harmonics) ** 2
+        spread = math.sqrt(12 * float(np.cov(form.frequencies, aweights=power + 1e-12 * power.max(), ddof=0)))
+        step = max(1, int(spread * form.period / _ENVELOPE_PARTS))
+        envelope = np.add.reduceat(power, np.arange(0, power.size, step))
+        band = float(power.sum() ** 2 / (envelope**2).sum()) * step / form.period
+        # Other data fills the pulse's band, not the receiver's, so that is what limits a chance match.
+        self.dimensions = max(gate * min(band, sampling.bandwidth, sampling.rate), 2.0)
+        self.phases = max(1, math.ceil(_STEPS_PER_CELL * spread / sampling.rate - 0.1))
+        reach = math.ceil(span * gate * _STEPS_PER_CELL - 0.5)
+        self.dopplers = centre + np.linspace(-span, span, 2 * reach + 1) * 2 * reach / (2 * reach + 1)
+        self._gate, self._span, self._size = gate, span, fft.next_fast_len(max(8 * self.length, 2048))
+        if self.dopplers.size * self.phases * self._size > MAX_SEARCH_CELLS / 64:
+            raise InputError(
+                f"a pulse of {self.length:,} samples would be tried at {self.dopplers.size:,} shifts, "
+                "which is over the limit; narrow --max-doppler"
+            )
+
+    def level(self, pfa: float, seconds: float, segments: int = 1) -> float:
+        """The score, summed over segments, that noise reaches with this probability in so long a time."""
+        return Threshold(self.form, self._span, segments).level(
+            min(pfa * self.form.period / seconds, 0.5), 1e9
+        )
+
+    def shares(self, samples: Array) -> Array:
+        """Of the energy under the pulse, the share that it explains: (Doppler, onset × `phases`)."""
+        count, hop = samples.size - self.length + 1, self._size - self.length + 1
+        blocks = -(-count // hop)
+        padded = np.zeros(blocks * hop + self.length - 1, np.complex64)
+        padded[: samples.size] = samples / max(float(np.abs(samples).max()), 1e-30)
+        spectra = fft.fft(np.lib.stride_tricks.sliding_window_view(padded, self._size)[::hop])
+        energy = self.energies(padded[: samples.size])
+        weight = (1 / np.maximum(energy, _FAINTEST * energy.max() + 1e-30)).astype(np.float32)
+        shares = np.empty((self.dopplers.size, count, self.phases), np.float32)
+        for row, templates in zip(shares, self._templates, strict=True):
+            for phase, template in enumerate(templates):
+                match = fft.ifft(spectra * template, overwrite_x=True)[:, :hop]
+                row[:, phase] = (match.real**2 + match.imag**2).ravel()[:count] * weight
+        return shares.reshape(self.dopplers.size, -1)
+
+    def energies(self, samples: Array) -> Array:
+        """Under the pulse, for each whole onset."""
+        running = np.cumsum(np.r_[0.0, np.abs(samples) ** 2], dtype=float)
+        return np.asarray(running[self.length :] - running[: -self.length])
+
+    def scores(self, shares: Array) -> Array:
+        return np.asarray((1 - self.dimensions) * np.log1p(-np.minimum(shares, 1 - _CLEANEST)))
+
+    def onset(self, place: Array | float) -> Array | float:
+        """In samples from the first, for an index of `shares`."""
+        return (place + 0.5) / self.phases - 1
+
+    def contenders(self, heights: Array) -> tuple[Array, Array]:
+        """The places that may hold the peak of these heights between the grid's points, and their shifts."""
+        best = heights.max(axis=0)
+        places = np.flatnonzero(best >= _CONTENDS * best.max())
+        places = places[np.argsort(-best[places])[: max(_FEWEST_TUNED, _TUNED_SAMPLES // self.length)]]
+        return places, self.dopplers[heights[:, places].argmax(axis=0)]
+
+    def tuned(self, samples: Array, places: Array, dopplers: Array) -> tuple[Array, Array]:
+        """At each of these indices of `shares`, the best Doppler shift near the one given, and its share."""
+        under = np.lib.stride_tricks.sliding_window_view(samples, self.length)[places // self.phases]
+        under = under.astype(complex)
+        pulses, rate = self._pulses[places % self.phases], self.form.sampling.rate
+        weights, times = np.abs(self._pulses[0]) ** 2, np.arange(self.length) / rate
+        times -= weights @ times
+        product, step = under * pulses.conj(), 1 / (_STEPS_PER_CELL * self._gate)
+        for _ in range(_TUNING_STEPS):
+            turned = product * turn(-np.outer(dopplers, times))
+            slope = (turned @ times / (turned.sum(axis=1) + 1e-300)).imag
+            dopplers = dopplers + np.clip(slope / (2 * math.pi * (weights @ times**2)), -step, step)
+        match = (product * turn(-np.outer(dopplers, times))).sum(axis=1)
+        return dopplers, np.abs(match) ** 2 / ((np.abs(under) ** 2).sum(axis=1) + 1e-300)
+
+    def levels(self, samples: Array, place: int, share: float) -> tuple[float, float]:
+        """|gain|² and the noise's power, for the pulse at this index."""
+        under = samples[place // self.phases :][: self.length].astype(complex)
+        energy, share = float(np.vdot(under, under).real), min(share, 1 - _CLEANEST)
+        own = (
+            float(np.vdot(self.form.harmonics, self.form.harmonics).real)
+            * self.form.sampling.samples_per_period
+        )
+        return max(share * energy / own, 1e-100), max((1 - share) * energy / self.length, 1e-100)
+
+    @cached_property
+    def _pulses(self) -> Array:
+        """The pulse at each phase, with unit energy."""
+        form, sampling = self.form, self.form.sampling
+        onsets = np.asarray(self.onset(np.arange(self.phases))) / sampling.rate
+        pulses = synthesize(
+            form.harmonics * turn(-np.outer(onsets, form.frequencies)),
+            sampling.samples_per_period,
+            self.length,
+        )
+        return np.asarray(pulses / np.linalg.norm(pulses, axis=1, keepdims=True))
+
+    @cached_property
+    def _templates(self) -> Array:
+        """The spectra that correlate with the pulse: (Doppler, phase, frequency)."""
+        ramps = turn(np.outer(self.dopplers / self.form.sampling.rate, np.arange(self.length)))
+        return np.asarray(fft.fft((self._pulses * ramps[:, None]).astype(np.complex64), self._size).conj())
+
+
+class PulseDetector:
+    """A `Detector` for a pilot that is one pulse in each period. It adds the scores of `periods` pulses."""
+
+    def __init__(self, config: ReceiverConfig, periods: int, span: float, centre: float = 0.0) -> None:
+        self.config, self.span, self.periods, self.segments = config, span, periods, periods
+        self._matcher = Matcher(config.form(centre), config.gate, span, centre)
+        self._period, self._centre = config.sampling.samples_per_period, centre
+        self.length = math.ceil(periods * self._period) + self._matcher.length
+        self.cost = self.length * self._matcher.phases * self._matcher.dopplers.size
+        self._levels: dict[float, float] = {}
+
+    def level(self, pfa: float) -> float:
+        if pfa not in self._levels:
+            self._levels[pfa] = self._matcher.level(pfa, self.config.pilot.period, self.periods)
+        return self._levels[pfa]
+
+    def detect(self, samples: Array, pfa: float, at_least: float = 0.0) -> Detection:
+        matcher, config, rate = self._matcher, self.config, self.config.sampling.rate
+        shares = self._shares(samples)
+        scores, level = matcher.scores(shares).sum(axis=1), max(self.level(pfa), at_least)
+        if (score := float(scores.max())) < level:
+            return Detection(score, level)
+        # Far over the noise, an echo scores as well as the pulse that it repeats.
+        energies = self._by_pulse(np.repeat(matcher.energies(self._whole(samples)), matcher.phases))
+        explained = (shares * energies).sum(axis=1) * (scores >= max(level, _AS_CLEAR * score))
+        row, place = np.unravel_index(np.argmax(explained), scores.shape)
+        doppler = float(matcher.dopplers[row])
+        if config.has_ridge:
+            place, doppler = self._along_the_ridge(samples, explained, energies)
+            row = np.argmin(np.abs(matcher.dopplers - doppler))
+        best = int(np.argmax(shares[row, :, place]))
+        power, noise = matcher.levels(
+            samples, self._starts[best] + int(place), float(shares[row, best, place])
+        )
+        step = 1 / (_STEPS_PER_CELL * config.gate)
+        # Another Doppler shift and a delay within the pulse: a twin, as Zadoff-Chu sequences have.
+        lags = np.abs(np.arange(scores.shape[1]) - place) / matcher.phases
+        rivals = scores[np.abs(matcher.dopplers - matcher.dopplers[row]) > 0.9 / config.gate][
+            :, lags < matcher.length
+        ]
+        candidate = Candidate(
+            delay=float(matcher.onset(int(place))) / rate - config.onset,
+            doppler=doppler,
+            delay_variance=(0.5 / matcher.phases / rate) ** 2,
+            doppler_variance=min(step, self.span + 1e-3 * step) ** 2,
+            power=power,
+            noise=noise / config.sampling.bandwidth,
+            dc=0j,
+            centre=(place / matcher.phases + matcher.length / 2 + (self.periods - 1) * self._period / 2)
+            / rate,
+            coherent=1,
+            rivalled=bool(rivals.max(initial=0) > scores[row, place] - DECISIVE) and not config.has_ridge,
+        )
+        return Detection(score, level, candidate)
+
+    def _along_the_ridge(self, samples: Array, explained: Array, energies: Array) -> tuple[np.intp, float]:
+        """A chirp's place and Doppler shift. Only its ends tell them, by less than the grid's steps cost."""
+        matcher = self._matcher
+        places, starts = matcher.contenders(explained)
+        pairs = [matcher.tuned(self._whole(samples), start + places, starts) for start in self._starts]
+        dopplers, shares = np.swapaxes(pairs, 0, 1)
+        heights = (shares * energies[:, places]).sum(axis=0)
+        best = np.argmax(matcher.scores(shares).sum(axis=0) * (heights > _AS_STRONG * heights.max()))
+        doppler = np.average(dopplers[:, best], weights=shares[:, best] + 1e-300)
+        return places[best], float(np.clip(doppler, self._centre - self.span, self._centre + self.span))
+
+    def power_map(self, samples: Array, start: float) -> tuple[Array, Array, Iterator[tuple[int, Array]]]:
+        matcher, config = self._matcher, self.config
+        scores, step = (
+            matcher.scores(self._shares(samples)).mean(axis=1),
+            1 / (matcher.phases * config.sampling.rate),
+        )
+        shift = round((start - config.onset + float(matcher.onset(0)) / config.sampling.rate) / step)
+        return (
+            np.arange(scores.shape[1]) * step,
+            matcher.dopplers,
+            iter([(0, np.roll(scores, shift, axis=1))]),
+        )
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return [round(index * self._period * self._matcher.phases) for index in range(self.periods)]
+
+    def _shares(self, samples: Array) -> Array:
+        """(Doppler, pulse, onset within its period)."""
+        return self._by_pulse(self._matcher.shares(self._whole(samples)))
+
+    def _whole(self, samples: Array) -> Array:
+        return np.pad(samples[: self.length], (0, max(self.length - samples.size, 0)))
+
+    def _by_pulse(self, values: Array) -> Array:
+        count = math.floor(self._period * self._matcher.phases)
+        return np.stack([values[..., start : start + count] for start in self._starts], axis=-2)
+
+
+def peaks_apart(values: Array, least: float, gap: int) -> list[int]:
+    """The places, in order, where the values top `least` and every other value within `gap`."""
+    high = np.flatnonzero(values > least)
+    high = high[(values[high] > values[high - 1]) & (values[high] >= values[(high + 1) % values.size])]
+    ends = np.searchsorted(high, [high - gap + 1, high + gap])
+    return [
+        int(high[index])
+        for index, (low, top) in enumerate(ends.T)
+        if low + np.argmax(values[high[low:top]]) == index
+    ]

@@ -1,1 +1,0 @@
-"""Staying on a pilot once it is found."""

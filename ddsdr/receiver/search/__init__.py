@@ -1,1 +1,0 @@
-"""Finding a pilot whose delay and Doppler shift are unknown."""

@@ -1,0 +1,175 @@
+"""A row for each arrival of a preamble, at any times and levels."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ddsdr.model.arrays import Array
+from ddsdr.receiver import messages
+from ddsdr.receiver.channel.analysis import analyze_channel
+from ddsdr.receiver.channel.pull_in import Block, pull_in
+from ddsdr.receiver.channel.readout import read_block
+from ddsdr.receiver.config import ReceiverConfig, burst_block
+from ddsdr.receiver.detection.pulses import Matcher, peaks_apart
+from ddsdr.receiver.front.buffer import SampleBuffer
+from ddsdr.receiver.history import History
+from ddsdr.receiver.loop.hypothesis import Hypothesis, PathState
+from ddsdr.receiver.loop.replica import Replica
+from ddsdr.receiver.rows import join
+
+_PATHS = 2  # resolved in each burst, to learn the delay's bias
+_BIAS_SHARE, _HARMLESS_BIAS = 0.8, 0.01  # of the delay's error, and in cells: a larger bias is worth a word
+_FEW_BURSTS = 3
+_GRID_SHARE = 0.75  # of a peak's height, at the nearest point of the search
+_MOST_MOVES = 3
+_BESIDE = 16  # cells before and after a chirp, of which the outer half is clear of its own ringing
+_SLIDE = 0.15  # in cells, beside a signal of the chirp's own power
+
+
+class _Contenders(NamedTuple):
+    """Where one burst may lie, best first: indices of the block's shares, each at its best Doppler shift."""
+
+    places: Array
+    dopplers: Array
+    shares: Array
+
+
+class BurstStage:
+    """`pfa` is the probability of a false arrival in each second."""
+
+    def __init__(self, config: ReceiverConfig, first: int, history: History) -> None:
+        self._config, self._history = config, history
+        self._replica = Replica(config.form(0.0))
+        self._matcher = Matcher(self._replica.form, config.gate, config.doppler_span)
+        self._level = self._matcher.level(config.pfa, 1.0)
+        # Silence before the first sample lets a burst begin on it.
+        self._margin = 2 * self._matcher.length + 4
+        self._latest = first - self._margin  # where the last arrival began
+        self._buffer = SampleBuffer(first - self._margin)
+        self._buffer.append(np.zeros(self._margin, np.complex64))
+        self._block = max(4 * self._margin, burst_block(config.sampling.rate))
+        self._count = self._biased = 0
+        self._first, self._cursor, self._end = first, first - 1, first
+        history.failure = messages.no_burst(config)
+
+    def push(self, samples: Array, last: bool) -> Array:
+        buffer, rows = self._buffer, []
+        buffer.append(samples)
+        self._end = buffer.end
+        if last:
+            buffer.append(np.zeros(self._margin, np.complex64))
+        while self._cursor < self._end and (last or buffer.end >= self._cursor + self._block + self._margin):
+            start = self._cursor - self._matcher.length
+            rows += self._search(
+                Block(buffer.take(start, self._matcher.length + self._block + self._margin), start)
+            )
+            self._cursor += self._block
+        buffer.forget_before(self._cursor - self._margin)
+        return join(rows)
+
+    def _search(self, block: Block) -> list[Array]:
+        matcher, rows = self._matcher, []
+        shares = matcher.shares(block.samples)
+        least = _GRID_SHARE * -math.expm1(self._level / (1 - matcher.dimensions))
+        for place in peaks_apart(shares.max(axis=0), least, (matcher.length - 1) * matcher.phases):
+            if not self._cursor <= block.first + place // matcher.phases < self._cursor + self._block:
+                continue
+            contenders = self._contenders(block, shares, place)
+            first = block.first + int(contenders.places[0]) // matcher.phases
+            inside = self._first - 1 <= first and first + matcher.length <= self._end + 1
+            if inside and first > self._latest + matcher.length // 2:
+                rows.append(self._measure(block, contenders))
+                self._latest = first if len(rows[-1]) else self._latest
+        return rows
+
+    def _contenders(self, block: Block, shares: Array, place: int) -> _Contenders:
+        """The grid is too coarse to choose along a chirp's ridge, or between a peak and its twins.
+
+        A burst beyond the span may show only a sidelobe within it, so the search follows it out.
+        """
+        config, matcher = self._config, self._matcher
+        first = max(place // matcher.phases - matcher.length + 1, 0)
+        samples = block.samples[first : place // matcher.phases + 2 * matcher.length - 1]
+        shares = shares[:, first * matcher.phases :][
+            :, : (samples.size - matcher.length + 1) * matcher.phases
+        ]
+        for _ in range(_MOST_MOVES + 1):
+            places, starts = matcher.contenders(shares)
+            dopplers, exact = matcher.tuned(samples, places, starts)
+            order = np.argsort(-exact)
+            centre = float(dopplers[order[0]])
+            if abs(centre - matcher.dopplers.mean()) <= config.doppler_span:
+                break
+            matcher = Matcher(matcher.form, config.gate, config.doppler_span, centre)
+            shares = matcher.shares(samples)
+        return _Contenders(places[order] + first * matcher.phases, dopplers[order], exact[order])
+
+    def _widen(self, rows: Array, block: Block, contenders: _Contenders) -> None:
+        """Add what the fit's own errors do not reach: the chance of far contenders, and a chirp's slide."""
+        config, matcher, rate = self._config, self._matcher, self._config.sampling.rate
+        scores = matcher.scores(contenders.shares)
+        lags = (block.first + matcher.onset(contenders.places)) / rate - config.onset - rows["delay_s"]
+        weights = np.exp(scores - scores[0])
+        weights *= (np.abs(lags) * rate * matcher.phases > 1) / weights.sum()
+        shifts = contenders.dopplers - rows["doppler_hz"]
+        cells = self._slide(block, int(contenders.places[0]) // matcher.phases) if config.has_ridge else 0.0
+        for name, variance in (
+            ("delay_std_s", weights @ lags**2 + (cells * self._replica.cell) ** 2),
+            ("doppler_std_hz", weights @ shifts**2 + (cells / config.gate) ** 2),
+        ):
+            rows[name] = np.sqrt(rows[name] ** 2 + variance)
+
+    def _slide(self, block: Block, first: int) -> float:
+        """Only a chirp's ends place it on its ridge, so what adjoins them moves it by so many cells."""
+        length, cell = self._matcher.length, self._replica.cell * self._config.sampling.rate
+        reach = max(min(math.ceil(_BESIDE * cell), length // 2), 2)
+        power = np.abs(block.samples[max(first - reach, 0) : first + length + reach].astype(complex)) ** 2
+        beside = max(power[: reach // 2].mean(), power[-(reach // 2) :].mean())
+        return _SLIDE * math.sqrt(beside / max(power.mean(), 1e-300))
+
+    def _measure(self, block: Block, contenders: _Contenders) -> Array:
+        config, matcher, rate = self._config, self._matcher, self._config.sampling.rate
+        place, doppler = int(contenders.places[0]), float(contenders.dopplers[0])
+        onset = block.first + float(matcher.onset(place))
+        power, noise = matcher.levels(block.samples, place, float(contenders.shares[0]))
+        path_state = PathState(
+            time=onset + matcher.length / 2,
+            delay=onset - config.onset * rate,
+            delay_variance=(0.5 / matcher.phases) ** 2,
+            drift=0.0,
+            drift_variance=0.0,
+            frequency=doppler / rate,
+            frequency_variance=matcher.length**-2,
+            power=power,
+        )
+        self._replica = self._replica.near(doppler)
+        dc = None if config.dc_frequency is None else 0j
+        low = max(math.floor(onset) - 1, self._first)
+        around = Block(self._buffer.take(low, min(matcher.length + 4, self._end - low)), low)
+        dwell = pull_in(Hypothesis(config, self._replica, (path_state,), noise, dc), around)
+        if dwell is None:
+            return join([])
+        estimate = dwell.estimate
+        if matcher.scores(np.array(1 - estimate.left / estimate.energy)) < self._level:
+            return join([])
+        analysis = analyze_channel(estimate, _PATHS, judge=False)
+        rows = read_block(replace(dwell.hypothesis, replica=self._replica), dwell.measured, analysis)
+        self._widen(rows, block, contenders)
+        rows["sample"], rows["phase_cycles"] = round(float(rows["delay_s"][0]) * rate), np.nan
+        rows["time_s"], rows["stretch"] = (
+            rows["delay_s"] + config.onset + config.gate / 2,
+            self._history.stretches,
+        )
+        self._history.stretches += 1
+        self._count += 1
+        self._biased += bool(
+            rows["delay_floor_s"][0]
+            > max(_BIAS_SHARE * rows["delay_std_s"][0], _HARMLESS_BIAS * self._replica.cell)
+        )
+        if self._biased >= max(_FEW_BURSTS, self._count / 4):
+            self._history.say(messages.BURST_ECHOES)
+        return rows
