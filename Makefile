@@ -17,7 +17,7 @@ help:
 	@echo "make demo           design, simulate, estimate and draw"
 	@echo "make test           run the tests (ARGS='-k acquire' goes to pytest)"
 	@echo "make test-gnuradio  run them in GNU Radio's Python, the blocks' tests included"
-	@echo "make lint           check style, format and types"
+	@echo "make lint           check style, format, types and the direction of imports"
 	@echo "make bench          measure speed beside the baselines, in GNU Radio's Python if there is one"
 	@echo "make bench-plain    the same in $(VENV), without the rows that need GNU Radio"
 	@echo "make pictures       draw docs/images again (ARGS='demo pareto' picks some)"
@@ -39,6 +39,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench:
 	@if $(HAS_GNURADIO); then $(MAKE) bench-plain $(WITH_GNURADIO); else $(MAKE) bench-plain; fi

@@ -7,7 +7,7 @@ from scipy import fft
 
 import ddsdr
 from benchmarks.harness import Result, best_time
-from ddsdr.receiver.config import ReceiverConfig
+from ddsdr.receiver.config import configure
 from ddsdr.receiver.detection.detector import Detector
 
 RATE, PERIODS, SPAN, PFA = 4e6, 10, 7e3, 1e-3
@@ -35,7 +35,7 @@ class FftBank:
 
 def gps_search() -> Result:
     pilot = ddsdr.gps_ca(17)
-    config = ReceiverConfig(pilot, RATE, max_doppler=SPAN, bandwidth=RATE, remove_dc=False)
+    config = configure(pilot, RATE, dict(max_doppler=SPAN, bandwidth=RATE, remove_dc=False))
     detector = Detector(config, PERIODS, 1, SPAN)
     bank = FftBank(pilot, detector.grid.dopplers, detector.grid.delays.size)
     rng, hits = np.random.default_rng(1), np.zeros(2)

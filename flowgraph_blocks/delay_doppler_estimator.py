@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ import pmt
 from ddsdr.errors import InputError, require_count, require_positive, warn
 from ddsdr.io.results.calibration import Calibration
 from ddsdr.io.samples.stamps import Gap
-from ddsdr.measure.inputs.options import RangeOptions, Setup
+from ddsdr.measure.inputs.options import RangeOptions, Setup, for_capture
 from ddsdr.measure.stream.tracker import Batch, Tracker
 from ddsdr.model.arrays import Array
 from flowgraph_blocks.messages import message_from_rows
@@ -104,7 +103,10 @@ class DelayDopplerEstimator(Relay):
             raise InputError(
                 "a burst's delay is its time of arrival, which has no period; turn off wrap_delay"
             )
-        new_tracker = partial(Tracker, setup, rate, aligned=aligned)
+
+        def new_tracker(tuned_to: float | None) -> Tracker:
+            return Tracker(for_capture([setup], rate, tuned_to), aligned=aligned)
+
         super().__init__(
             _NAME,
             lambda: _Estimator(new_tracker, rate, ignore_timestamps, wrap_delay, stream_path),
@@ -206,6 +208,6 @@ class _Estimator:
         for name in streams.keys() & set(rows.dtype.names or ()):
             streams[name][windows[wanted]] = rows[name][wanted]
         if self._wrap_delay:
-            streams["delay_s"] = streams["delay_s"] % self._tracker.receivers[0].sampling.period
+            streams["delay_s"] = streams["delay_s"] % self._tracker.pilots[0].config.waveform.period
             streams["range_m"] = streams["delay_s"] * (self._tracker.reporter.metres or np.nan)
         return list(streams.values())

@@ -8,7 +8,7 @@ import numpy as np
 import pmt
 
 from ddsdr.errors import InputError
-from ddsdr.measure.report.ranging import FIRST_ROW_COLUMNS, RANGE_COLUMNS, with_columns
+from ddsdr.measure.ranging import FIRST_ROW_COLUMNS, RANGE_COLUMNS, with_columns
 from ddsdr.model.arrays import Array
 from ddsdr.receiver import ROW
 from flowgraph_blocks.radio_time import RX_TIME, RadioTime

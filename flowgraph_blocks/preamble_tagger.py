@@ -9,11 +9,11 @@ import numpy as np
 import pmt
 
 from ddsdr.errors import InputError, require_count, require_positive, warn
-from ddsdr.measure.inputs.options import RangeOptions, Setup
+from ddsdr.measure.inputs.options import RangeOptions, Setup, for_capture
 from ddsdr.measure.stream.tracker import Batch, Tracker
 from ddsdr.model.arrays import Array
 from ddsdr.model.pilot import Pilot
-from ddsdr.receiver.config import burst_block
+from ddsdr.receiver.detection.pulses import burst_block
 from ddsdr.receiver.front.buffer import SampleBuffer
 from flowgraph_blocks.messages import message_from_rows
 from flowgraph_blocks.pilots import PilotLike, load_pilot
@@ -78,7 +78,11 @@ class PreambleTagger(Relay):
 
 class _Tagger:
     def __init__(self, setup: Setup, rate: float, mark_delay: int) -> None:
-        self._tracker, self._rate, self._mark_delay = Tracker(setup, rate, None), rate, mark_delay
+        self._tracker, self._rate, self._mark_delay = (
+            Tracker(for_capture([setup], rate, None)),
+            rate,
+            mark_delay,
+        )
         preamble = np.abs(setup.pilot.samples(rate))
         self._energy, self._peak = float(preamble @ preamble), float(preamble.max())
         self._hold = burst_block(rate) + 1 + _PREAMBLES * (preamble.size + 4)

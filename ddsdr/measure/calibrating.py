@@ -3,33 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ddsdr.errors import InputError, require_finite, warn
 from ddsdr.io.results.calibration import Calibration, Response
-from ddsdr.io.samples.recording import Chunk
-from ddsdr.measure.inputs.options import Setup
+from ddsdr.measure.inputs.options import CaptureSetup, Setup
 from ddsdr.measure.inputs.pilot_sets import OnePilot, one_setup
 from ddsdr.measure.inputs.radio_response import is_enough, smoothed, unknown_share
 from ddsdr.measure.inputs.source import Capture, Source, open_source
 from ddsdr.measure.profiling import USUAL_DYNAMIC_RANGE_DB
+from ddsdr.measure.stream.feed import Step
 from ddsdr.measure.summaries.text import not_found
 from ddsdr.measure.tracking import Run
-from ddsdr.measure.trajectory.breaks import HARMLESS_WANDER
+from ddsdr.measure.trajectory.continuity import HARMLESS_WANDER
 from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import turn
 from ddsdr.receiver.fit.likelihood import wrap
 from ddsdr.receiver.options import ReceiverOptions
+from ddsdr.receiver.probabilities import LIKELY_SIGMAS, SURE_SIGMAS
 from ddsdr.units import format_quantity
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
-
-_DRIFT_SIGMAS = 5.0
-_SCATTER_SIGMAS = 3.0
 
 
 def calibrate(
@@ -72,21 +69,18 @@ def calibrate(
 
 
 class Loopback(Run):
-    """A run that also folds its samples, so that one pass gives the response too."""
+    """A run that also adds up its dwells, so that one pass gives the response too."""
 
     def __init__(self, source: Source, setup: Setup) -> None:
         from ddsdr.measure.sounding.profiler import Profiler  # loads numba
 
         super().__init__(source, setup)
-        self.tracker.receivers[0].silence()  # it would warn of the filters that are to be measured
-        self._profiler = Profiler(source, setup, USUAL_DYNAMIC_RANGE_DB, with_motion=False)
+        self._profiler = Profiler(source, self.opened[0], USUAL_DYNAMIC_RANGE_DB, with_motion=False)
 
     def response(self, delay: float) -> Response | None:
         """The radios' response, less the delay that the run measured."""
-        reading, config = self._profiler.finish(), self._profiler.config
-        if reading is None:
-            warn(f"the calibration holds no frequency response: {self._profiler.failure}")
-            return None
+        reading, config = self._profiler.finish(), self.opened[0].config
+        assert reading is not None  # locked rows come from dwells
         still, pilot, bandwidth = reading.still, config.pilot, self.sampling.bandwidth
         table = smoothed(still.band.frequencies, *still.response)
         response = None
@@ -112,9 +106,11 @@ class Loopback(Run):
             )
         return response
 
-    def _push(self, chunks: tuple[Chunk, ...], on_rows: Callable[[Array], object]) -> None:
-        super()._push(chunks, on_rows)
-        self._profiler.push(chunks)
+    def _for_capture(self) -> list[CaptureSetup]:
+        return [each.for_sounding() for each in super()._for_capture()]
+
+    def _on_step(self, step: Step) -> None:
+        self._profiler.push(step)
 
 
 def _rounded(values: Array) -> tuple[float | None, ...]:
@@ -148,13 +144,13 @@ def calibration_from(run: Loopback, known_delay: float) -> Calibration | None:
 def _require_steady(run: Run, seconds: float, row_std: float) -> None:
     """A delay that moves cannot be stored as one number."""
     drift, harmless = run.summary.drift, HARMLESS_WANDER / run.sampling.bandwidth
-    trend = drift.trend
+    slope, slope_std = drift.slope
     if drift.jump_count:
         how = f"jumps at {drift.jumps[0]:.6f} s"
-    elif abs(trend.slope) > max(_DRIFT_SIGMAS * trend.slope_std, harmless / seconds):
-        how = f"drifts by {trend.slope * 1e6:.3g} ppm"
-    elif trend.scatter > _SCATTER_SIGMAS * row_std + harmless:
-        how = f"moves by {format_quantity(trend.scatter, 's')} RMS"
+    elif abs(slope) > max(SURE_SIGMAS * slope_std, harmless / seconds):
+        how = f"drifts by {slope * 1e6:.3g} ppm"
+    elif drift.scatter > LIKELY_SIGMAS * row_std + harmless:
+        how = f"moves by {format_quantity(drift.scatter, 's')} RMS"
     else:
         return
     raise InputError(

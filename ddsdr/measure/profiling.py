@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from ddsdr.errors import InputError, require_callback, require_finite, warn
-from ddsdr.measure.inputs.options import MeasureOptions, Setup
+from ddsdr.measure.inputs.options import CaptureSetup, MeasureOptions, Setup, for_capture
 from ddsdr.measure.inputs.pilot_sets import OnePilot, one_setup
 from ddsdr.measure.inputs.source import Capture, Source, open_source
 from ddsdr.measure.sounding.text import profile_lines, shared_bins
+from ddsdr.measure.stream.tracker import feed_for
 from ddsdr.measure.summaries.text import without_nan
 from ddsdr.model.arrays import Array
+from ddsdr.receiver.detection.integration import most_periods, usual_periods
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -126,17 +128,25 @@ def profile_source(
         count += 1
         on_interval(Profile(without_nan(reading.figures), reading.arrays))
 
-    profiler = Profiler(source, setup, dynamic_range_db, hand_on)
+    source.require_in_step()
+    measured = source.measured
+    opened = for_capture([setup], measured.sample_rate, measured.carrier)[0].for_sounding()
+    profiler = Profiler(source, opened, dynamic_range_db, hand_on)
+    feed = feed_for([_tracked(opened)], False, measured.first_sample, measured.length)
     for chunks in zip(*(channel.chunks() for channel in source.channels), strict=True):
-        profiler.push(chunks)
+        for step in feed.push_chunks(chunks, measured.boundaries):
+            profiler.push(step)
         after_chunk(len(chunks[0].samples))
+    for step in feed.finish():
+        profiler.push(step)
     whole, reporter = profiler.finish(), profiler.reporter
+    failure = feed.failure_of(0) or "the two channels never hold the pilot at the same time"
     summary = {
         "capture": source.name,
         "detected": whole is not None,
-        "failure": profiler.failure if whole is None else None,
+        "failure": failure if whole is None else None,
         **({"paths": []} if whole is None else whole.figures),
-        **reporter.facts(profiler.config.undersampled),
+        **reporter.facts(),
     }
     if whole is None:
         return Profile(summary, {})
@@ -149,3 +159,11 @@ def profile_source(
     if summary["shared_share"] > _NOTABLE_SHARE:
         warn(shared_bins(summary))
     return Profile(without_nan(summary), whole.arrays | profiler.maps(whole), (), reporter.metres)
+
+
+def _tracked(opened: CaptureSetup) -> CaptureSetup:
+    """A profile tracks the strongest path alone, in windows as long as the search that finds it."""
+    config = opened.config
+    window = max(usual_periods(config), min(config.sampling.periods, most_periods(config)))
+    config = replace(config, paths=1, first_path=False, coherent_periods=window, profiling=True)
+    return replace(opened, config=config)

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddsdr.errors import InputError, warn
-from ddsdr.measure.inputs.options import MeasureOptions, Setup
+from ddsdr.measure.inputs.options import CaptureSetup, MeasureOptions, Setup, for_capture
 from ddsdr.measure.inputs.pilot_sets import Pilots, setups_for
 from ddsdr.measure.inputs.source import AnyChannel, Capture, Source, open_source
-from ddsdr.measure.report.reporter import Reporter
+from ddsdr.measure.report.reporter import Reporter, as_paths
 from ddsdr.measure.stream.nan_runs import NanRuns
 from ddsdr.measure.summaries.text import of_several, search_lines, without_nan
 from ddsdr.model.arrays import Array
 from ddsdr.receiver import ROW, Acquisition, PathEstimate
-from ddsdr.receiver.bank import acquire_all
+from ddsdr.receiver.blind_search import acquire_all
+from ddsdr.receiver.config import ReceiverConfig
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _FAIR_SHARE = 0.25  # of the longest run between NaNs: an earlier run this long is searched instead
 _ESTIMATES = [field.name for field in fields(PathEstimate) if field.name in (ROW.names or ())]
-_ROW_ONLY = {*(ROW.names or ()), "displacement_m"} - {*_ESTIMATES}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,32 +102,34 @@ def search(
 
 def search_source(source: Source, setups: Sequence[Setup], periods: int | None, *, keep_map: bool) -> Search:
     runs = _runs_to_search(source.channels, 2 * max(each.period for each in setups))
-    found = _acquire(source, 0, runs[0], setups, periods, keep_map and len(setups) == 1)
+    opened = for_capture(setups, source.measured.sample_rate, source.measured.carrier)
+    keeps_map = keep_map and len(setups) == 1
+    found = _acquire(runs[0], [each.config for each in opened], source.measured, periods, keeps_map)
     references: Sequence[Acquisition | None] = [None] * len(setups)
-    if source.reference is not None:
-        references = _acquire(source, 1, runs[1], setups, periods, keep_map=False)
-    each = [_reported(source, *one) for one in zip(setups, found, references, strict=True)]
+    if (reference := source.reference) is not None:
+        configs = [
+            each.reference_config for each in for_capture(setups, reference.sample_rate, reference.carrier)
+        ]
+        references = _acquire(runs[1], configs, reference, periods, keep_map=False)
+    each = [_reported(source, *one) for one in zip(opened, found, references, strict=True)]
     if len(each) == 1:
         return each[0]
     best = max(each, key=lambda one: (one.detected, one.acquisition.score_db))
     return replace(best, summary=of_several([one.summary for one in each]), _each=tuple(each))
 
 
-def _reported(source: Source, setup: Setup, found: Acquisition, reference: Acquisition | None) -> Search:
-    reporter = Reporter(setup, found.sampling, source.measured.sample_rate, source.measured.carrier)
+def _reported(
+    source: Source, opened: CaptureSetup, found: Acquisition, reference: Acquisition | None
+) -> Search:
+    reporter = Reporter(opened)
     channels, failure = [_as_rows(found)], found.failure or None
     if reference is not None:
         channels.append(_as_rows(reference))
         if found.detected and not reference.detected:
             channels[0] = channels[0][:0]
-            failure = f"the pilot is not in the reference channel, {setup.relative_to}"
+            failure = f"the pilot is not in the reference channel, {opened.setup.relative_to}"
 
-    rows = reporter.report(channels, last=True)[1]
-    names = [name for name in rows.dtype.names or () if name not in _ROW_ONLY]
-    paths = [
-        {name: float(row[name]) for name in names} | {"score_db": float(path.score_db)}
-        for row, path in zip(rows, found.paths, strict=False)
-    ]
+    paths = as_paths(reporter.report(channels, last=True)[1], (path.score_db for path in found.paths))
     summary = {
         "detected": bool(paths),
         "paths": paths,
@@ -139,31 +141,22 @@ def _reported(source: Source, setup: Setup, found: Acquisition, reference: Acqui
         "inverted": bool(found.inverted),
         "periods": int(found.periods),
         "max_doppler_hz": float(found.max_doppler),
-        **reporter.facts(found.undersampled),
+        **reporter.facts(),
         **reporter.findings(found.findings),
     }
     return Search(without_nan(summary), found, reporter.metres)
 
 
 def _acquire(
-    source: Source,
-    index: int,
     pieces: Iterator[tuple[int, Array]],
-    setups: Sequence[Setup],
+    configs: Sequence[ReceiverConfig],
+    channel: AnyChannel,
     periods: int | None,
     keep_map: bool,
 ) -> list[Acquisition]:
-    channel = source.channels[index]
     first_sample, first_piece = next(pieces, (channel.first_sample, np.zeros(0, np.complex64)))
-    return acquire_all(
-        itertools.chain([first_piece], (piece for _, piece in pieces)),
-        [setup.pilot for setup in setups],
-        channel.sample_rate,
-        periods=periods,
-        first_sample=first_sample,
-        keep_map=keep_map,
-        **setups[0].receiver_at(channel.carrier, reference=index > 0),
-    )
+    samples = itertools.chain([first_piece], (piece for _, piece in pieces))
+    return acquire_all(samples, configs, periods=periods, first_sample=first_sample, keep_map=keep_map)
 
 
 def _runs_to_search(channels: Sequence[AnyChannel], least_s: float) -> list[Iterator[tuple[int, Array]]]:

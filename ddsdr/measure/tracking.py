@@ -10,9 +10,10 @@ import numpy as np
 
 from ddsdr.errors import InputError, require_callback, warn
 from ddsdr.io.samples.recording import Chunk
-from ddsdr.measure.inputs.options import MeasureOptions, Setup
+from ddsdr.measure.inputs.options import CaptureSetup, MeasureOptions, Setup, for_capture
 from ddsdr.measure.inputs.pilot_sets import Pilots, setups_for
 from ddsdr.measure.inputs.source import Capture, Source, open_source
+from ddsdr.measure.stream.feed import Step
 from ddsdr.measure.stream.interleave import Interleaver
 from ddsdr.measure.stream.interrupts import interrupt_deferred
 from ddsdr.measure.stream.tracker import Batch, Tracker
@@ -122,20 +123,12 @@ class Run:
         source.require_in_step()
         self.source, self._setups = source, setups
         measured = source.measured
+        self.opened = self._for_capture()
         self.tracker = Tracker(
-            setups[0],
-            measured.sample_rate,
-            measured.carrier,
-            aligned=aligned,
-            first_sample=measured.first_sample,
-            length=measured.length,
-            others=setups[1:],
+            self.opened, aligned=aligned, first_sample=measured.first_sample, length=measured.length
         )
-        reporters, self.samplings = self.tracker.reporters, [each.sampling for each in self.tracker.receivers]
-        self.summaries = [
-            reporter.new_summary(aligned=aligned, pause=receiver.pause)
-            for reporter, receiver in zip(reporters, self.tracker.receivers, strict=True)
-        ]
+        reporters, self.samplings = self.tracker.reporters, [each.config.sampling for each in self.opened]
+        self.summaries = [reporter.new_summary(aligned=aligned) for reporter in reporters]
         self.sampling, self.summary = self.samplings[0], self.summaries[0]
         self._table = Interleaver([reporter.template for reporter in reporters])
         self.template = self._table.template
@@ -184,10 +177,13 @@ class Run:
         whole = {"rows": self.row_count, "complete": self.stopped_by is None}
         return Track(rows, of_several([one.summary for one in each]) | whole, None, each)
 
+    def _for_capture(self) -> list[CaptureSetup]:
+        return for_capture(self._setups, self.source.measured.sample_rate, self.source.measured.carrier)
+
     def _warn_if_inverted(self) -> None:
         summary = next((each for each in self.summaries if each.looks_inverted), None)
         if summary is not None:
-            drift_ppm = summary.drift.trend.slope * 1e6
+            drift_ppm = summary.drift.slope[0] * 1e6
             cure = "leave out" if self._setups[0].receiver.get("invert_spectrum") else "add"
             warn(
                 f"the spectrum looks inverted: the delay drifts by {drift_ppm:+.3g} ppm, "
@@ -202,12 +198,12 @@ class Run:
             "capture": self.source.name,
             "detected": failure is None,
             "failure": failure,
-            **tracker.reporters[pilot].facts(tracker.receivers[pilot].undersampled),
+            **tracker.reporters[pilot].facts(),
             "coherent_periods": self.samplings[pilot].periods,
             "full_rate_gain": full_rate_gain(
                 self._setups[pilot].pilot, self.samplings[pilot], self.source.measured.sample_rate
             ),
-            **tracker.reporters[pilot].findings(tracker.receivers[pilot].findings),
+            **tracker.reporters[pilot].findings(tracker.pilots[pilot].history.findings),
             "arrivals": summary.arrivals.figures() if summary.arrivals else None,
             "windows": summary.windows,
             "locked_windows": summary.locked,
@@ -216,8 +212,8 @@ class Run:
             "jump_count": summary.drift.jump_count,
             "jumps_s": summary.drift.jumps,
             "boundaries": summary.boundaries,
-            "drift_ppm": summary.drift.trend.slope * 1e6,
-            "drift_std_ppm": summary.drift.trend.slope_std * 1e6,
+            "drift_ppm": summary.drift.slope[0] * 1e6,
+            "drift_std_ppm": summary.drift.slope[1] * 1e6,
             "drift_from_doppler_ppm": summary.expected_drift * 1e6,
             "looks_inverted": summary.looks_inverted,
             "paths": summary.paths(),
@@ -229,15 +225,15 @@ class Run:
         return dict(without_nan(facts))
 
     def _push(self, chunks: tuple[Chunk, ...], on_rows: Callable[[Array], object]) -> None:
-        first = chunks[0]
-        if first.gap is not None:
-            gap = self.source.measured.boundaries[first.offset]
-            self._hand_on(self.tracker.gap(gap, first.carrier), on_rows)
-        self.any_signal = self.any_signal or bool((np.abs(first.samples) > 0).any())
-        self._hand_on(self.tracker.push([chunk.samples for chunk in chunks]), on_rows)
+        self.any_signal = self.any_signal or bool((np.abs(chunks[0].samples) > 0).any())
+        self._hand_on(self.tracker.push_chunks(chunks, self.source.measured.boundaries), on_rows)
+
+    def _on_step(self, step: Step) -> None:
+        """For a run that reads more of the stream than its rows."""
 
     def _hand_on(self, batches: Iterable[Batch], on_rows: Callable[[Array], object]) -> None:
         for measured, reported, step in batches:
+            self._on_step(step)
             summary, bins = self.summaries[step.pilot], self._bins[step.pilot]
             if len(reported):
                 summary.add(measured, reported, self.tracker.reporters[step.pilot].carrier)

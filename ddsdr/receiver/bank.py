@@ -3,104 +3,91 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddsdr.errors import InputError, require_count, require_finite, require_flag, warn
 from ddsdr.model.arrays import Array
-from ddsdr.model.pilot import Pilot
-from ddsdr.model.sampling import Sampling
 from ddsdr.receiver import messages
 from ddsdr.receiver.acquisition.period import look_length, period_advice
-from ddsdr.receiver.blind_search import acquire_all
 from ddsdr.receiver.cancellers.chain import Front, sharing_a_front
-from ddsdr.receiver.config import SPAN_SIGMAS, ReceiverConfig, checked_samples
+from ddsdr.receiver.config import ReceiverConfig
 from ddsdr.receiver.front.buffer import SampleBuffer
-from ddsdr.receiver.history import Findings, History
+from ddsdr.receiver.history import History
+from ddsdr.receiver.probabilities import SURE_SIGMAS
 from ddsdr.receiver.rows import join, unlock
+from ddsdr.receiver.samples import checked_samples, require_signal
 
 if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
-    from ddsdr.receiver.options import ReceiverOptions
-
-__all__ = ["Bank", "PilotStatus", "acquire_all"]
+    from ddsdr.receiver.channel.dwell import Dwell
+    from ddsdr.receiver.tracking.channel import TrackingChannel
 
 _PIECE = 2**20
 _WIDEST_SCALE = 1e17  # beyond it, the squares of samples leave single precision
-_MOSTLY_LOCKED = 0.75  # of the windows: with fewer, the pilot's period is in doubt
+_MOSTLY_LOCKED = 0.75  # of the windows: with fewer, the pilot's period may be wrong
 
 
 class PilotStatus:
     """How one pilot has fared so far."""
 
     def __init__(self, config: ReceiverConfig) -> None:
-        self._config, self._history = config, History()
-        self._windows = self._locked = 0
-        self._verdict = ""
-
-    @property
-    def sampling(self) -> Sampling:
-        """The window in use: its `rate`, `bandwidth`, `periods`, `length` and `duration`."""
-        return self._config.sampling
-
-    @property
-    def pause(self) -> float:
-        """The seconds of each period that a pulse leaves empty."""
-        return self._config.pilot.period - self._config.gate
-
-    @property
-    def undersampled(self) -> bool:
-        """Whether the pushed samples' own rate is below the bandwidth."""
-        return self._config.undersampled
+        self.config, self.history = config, History(config)
+        self.windows = self.locked = 0
+        self.verdict = ""  # on the whole run, which counts for more than the last search's failure
 
     @property
     def detected(self) -> bool:
         """Whether any row so far was locked."""
-        return self._locked > 0
+        return self.locked > 0
 
     @property
     def failure(self) -> str:
         """Why no row was locked, and what to try; empty once one was."""
-        return "" if self.detected else self._verdict or self._history.failure or messages.NO_WHOLE_WINDOW
+        return "" if self.detected else self.verdict or self.history.failure or messages.NO_WHOLE_WINDOW
 
-    @property
-    def findings(self) -> Findings:
-        """What else the receiver has seen: tones, an earlier path, the clutter filter's limit."""
-        return self._history.findings
 
-    def silence(self) -> None:
-        """Give no warnings from now on."""
-        self._history.silent = True
+class _Estimators(Protocol):
+    def push(self, samples: Array, last: bool) -> list[Array]:
+        """The rows of each pilot."""
+
+
+class _Estimator(Protocol):
+    def push(self, samples: Array, last: bool) -> Array: ...
+
+
+class _Independent(NamedTuple):
+    estimators: Sequence[_Estimator]
+
+    def push(self, samples: Array, last: bool) -> list[Array]:
+        return [each.push(samples, last) for each in self.estimators]
 
 
 class Bank:
-    """Measures several pilots in one pass. The arguments are those of `Receiver`, with a list of pilots.
+    """Measures several pilots in one pass. The other arguments are those of `Receiver`.
 
-    `push`, `gap` and `finish` give one array of rows for each pilot, and `receivers` says how each has fared.
+    `push`, `gap` and `finish` give one array of rows for each pilot, and `pilots` says how each has fared.
     """
 
     def __init__(
-        self,
-        pilots: Sequence[Pilot],
-        sample_rate: float,
-        *,
-        aligned: bool = False,
-        first_sample: int = 0,
-        **options: Unpack[ReceiverOptions],
+        self, configs: Sequence[ReceiverConfig], *, aligned: bool = False, first_sample: int = 0
     ) -> None:
-        self._config = [ReceiverConfig(pilot, sample_rate, **options) for pilot in pilots]
-        if require_flag("aligned", aligned):
-            for config in self._config:
-                config.require_alignable()
-        self.receivers = [PilotStatus(config) for config in self._config]
-        self._groups, self._aligned = sharing_a_front(self._config), aligned
+        self._configs, self._aligned = configs, require_flag("aligned", aligned)
+        for flag, is_set in (("first-path", configs[0].first_path), ("bursts", configs[0].waveform.is_burst)):
+            if aligned and is_set:
+                raise InputError(
+                    f"--aligned estimates each window by itself, which --{flag} cannot; leave out one of them"
+                )
+        self.pilots = [PilotStatus(config) for config in configs]
+        self._groups = sharing_a_front(configs)
         self._next_index = require_count("first_sample", first_sample, 0)
         self._lost = self._longest_run = 0
         self._any_nonzero = self._finished = False
-        self._head = SampleBuffer(0)  # the first samples, should the period be in doubt
+        self._checks_period = len(configs) == 1 and not (aligned or configs[0].waveform.is_burst)
+        self._head = SampleBuffer(0)  # the first samples, in case the period seems wrong
+        self._lone_channel: TrackingChannel | None = None
+        self._dwells: list[tuple[int, Dwell]] = []
         self._open()
 
     def push(self, samples: ArrayLike) -> list[Array]:
@@ -114,10 +101,10 @@ class Bank:
             if peak and not (self._aligned or 1 / _WIDEST_SCALE < peak < _WIDEST_SCALE):
                 warn(messages.extreme_scale(peak))
         rows = [self._run(values[first : first + _PIECE], False) for first in range(0, values.size, _PIECE)]
-        return [join(each[index] for each in rows) for index in range(len(self.receivers))]
+        return [join(each[index] for each in rows) for index in range(len(self.pilots))]
 
     def gap(self, seconds: float = 0.0, skipped: int = 0) -> list[Array]:
-        lost = round(require_finite("the gap", seconds) * self._config[0].sample_rate)
+        lost = round(require_finite("the gap", seconds) * self._configs[0].sample_rate)
         skipped = require_count("skipped", skipped, 0)
         rows = self._close()
         self._next_index += skipped
@@ -128,38 +115,46 @@ class Bank:
     def finish(self) -> list[Array]:
         rows = self._close()
         self._finished = True
-        for config in self._config:
-            config.require_signal(self._longest_run, self._any_nonzero, config.sampling.periods)
-        status = self.receivers[0]
-        found_but_refused = status._history.failure in (messages.AMBIGUOUS, messages.INVERTED)
-        if (
-            self._doubts_period
-            and not found_but_refused
-            and status._locked < _MOSTLY_LOCKED * max(status._windows, 1)
-        ):
-            advice = period_advice(self._config[0], self._head.samples)
-            status._verdict = advice or status._verdict
-            status._history.say(advice)
+        for config in self._configs:
+            periods = 1 if config.profiling else config.sampling.periods
+            require_signal(config, self._longest_run, self._any_nonzero, periods)
+        status = self.pilots[0]
+        found_but_refused = status.history.failure in (messages.AMBIGUOUS, messages.INVERTED)
+        seldom_locked = status.locked < _MOSTLY_LOCKED * max(status.windows, 1)
+        if self._checks_period and seldom_locked and not found_but_refused:
+            advice = period_advice(status.config, self._head.samples)
+            status.verdict = advice or status.verdict
+            status.history.warn(advice)
         return rows
 
-    @property
-    def _doubts_period(self) -> bool:
-        return len(self._config) == 1 and not (self._aligned or self._config[0].bursts)
+    def take_dwells(self) -> list[tuple[int, Dwell]]:
+        """A lone pilot's next dwells, if they are kept, each with the number of its lock."""
+        dwells, self._dwells = self._dwells, []
+        return dwells
 
     def _open(self) -> None:
-        from ddsdr.receiver.tracking.cancellation import stages_for  # loads numba
-
         self._run_start = self._next_index
-        self._lines = []
+        self._chains = []
         for group in self._groups:
-            config, histories = (
-                [self._config[i] for i in group],
-                [self.receivers[i]._history for i in group],
-            )
-            front = Front(config, histories, self._next_index + self._lost, clean=not self._aligned)
-            self._lines.append(
-                (group, front, stages_for(config, histories, front.first_output, self._aligned))
-            )
+            histories = [self.pilots[index].history for index in group]
+            front = Front(histories, self._next_index + self._lost, cancels_tones=not self._aligned)
+            self._chains.append((group, front, self._estimators(histories, front.first_output)))
+
+    def _estimators(self, histories: list[History], first: int) -> _Estimators:
+        # These load numba.
+        from ddsdr.receiver.aligned.stage import AlignedStage
+        from ddsdr.receiver.tracking.bursts import BurstStage
+        from ddsdr.receiver.tracking.cancellation import CancellingChannels
+        from ddsdr.receiver.tracking.channel import TrackingChannel
+
+        if self._aligned:
+            return _Independent([AlignedStage(history, first) for history in histories])
+        if histories[0].config.waveform.is_burst:
+            return _Independent([BurstStage(history, first) for history in histories])
+        if len(histories) > 1:
+            return CancellingChannels(histories, first)
+        self._lone_channel = TrackingChannel(histories[0], first)
+        return _Independent([self._lone_channel])
 
     def _close(self) -> list[Array]:
         self._require_open()
@@ -168,24 +163,25 @@ class Bank:
         return rows
 
     def _run(self, samples: Array, last: bool) -> list[Array]:
-        rows = [join([])] * len(self.receivers)
-        for group, front, stages in self._lines:
+        rows = [join([])] * len(self.pilots)
+        for group, front, estimators in self._chains:
             received = front.push(samples, last)
-            if self._doubts_period and not self._longest_run:
-                self._head.append(received[: look_length(self._config[0]) - self._head.end].copy())
-            for index, found in zip(group, stages.push(received, last), strict=True):
-                rows[index] = self._stamp(found, self.receivers[index])
+            if self._checks_period and not self._longest_run:
+                self._head.append(received[: look_length(self._configs[0]) - self._head.end].copy())
+            for index, found in zip(group, estimators.push(received, last), strict=True):
+                rows[index] = self._stamp(found, self.pilots[index])
+        if self._lone_channel is not None:
+            self._dwells += self._lone_channel.take_dwells()
         return rows
 
     def _stamp(self, rows: Array, status: PilotStatus) -> Array:
         """Turn `sample` from the receiver's own count into the index of a pushed sample."""
         if len(rows):
-            config = status._config
-            step = config.sample_rate / config.sampling.rate
+            step = status.config.sample_rate / status.config.sampling.rate
             rows["sample"] = np.rint(rows["sample"] * step).astype(np.int64) - self._lost
-            _bind(rows, status)
-            status._windows += int(np.count_nonzero(rows["path"] == 0))
-            status._locked += int(np.count_nonzero(rows["locked"]))
+            _unlock_outside_span(rows, status)
+            status.windows += int(np.count_nonzero(rows["path"] == 0))
+            status.locked += int(np.count_nonzero(rows["locked"]))
         return rows
 
     def _require_open(self) -> None:
@@ -193,16 +189,16 @@ class Bank:
             raise InputError("this receiver has finished; make a new one for more samples")
 
 
-def _bind(rows: Array, status: PilotStatus) -> None:
+def _unlock_outside_span(rows: Array, status: PilotStatus) -> None:
     """A span that was given holds for every path."""
-    span = status._config.max_doppler
+    span = status.config.max_doppler
     if span is None:
         return
     excess = np.where(rows["locked"] == 1, np.abs(rows["doppler_hz"]) - span, 0.0)
-    outside = excess > SPAN_SIGMAS * rows["doppler_std_hz"]
+    outside = excess > SURE_SIGMAS * rows["doppler_std_hz"]
     if outside.any():
-        status._verdict = messages.outside(status._config, float(np.median(rows["doppler_hz"][outside])))
+        status.verdict = messages.outside(status.config, float(np.median(rows["doppler_hz"][outside])))
         # Noise alone takes a row over the edge now and then.
-        if (excess > 2 * SPAN_SIGMAS * rows["doppler_std_hz"]).any():
-            status._history.say(status._verdict, topic="outside")
+        if (excess > 2 * SURE_SIGMAS * rows["doppler_std_hz"]).any():
+            status.history.warn(status.verdict, topic="outside")
         unlock(rows, outside)

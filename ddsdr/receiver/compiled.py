@@ -43,7 +43,8 @@ def entry(function: Function) -> Function:
 
 @cache
 def _digest(folder: Path) -> str:
-    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    shared = [Path(__file__).with_name(f"{name}.py") for name in ("compiled", "empirical", "probabilities")]
+    sources = [*shared, *sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.is_file())).hexdigest()[:8]
 
 

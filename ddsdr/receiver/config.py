@@ -1,59 +1,52 @@
-"""The receiver's options, checked and filled in from the pilot."""
+"""The receiver's configuration: its options, checked once and filled in from the pilot."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike
-from scipy import fft
 
-from ddsdr.errors import InputError, require_count, require_finite, require_flag, require_positive
+from ddsdr.errors import InputError, require_count, require_finite, require_positive
 from ddsdr.limits import MAX_PATHS
-from ddsdr.model.arrays import Array, all_finite
-from ddsdr.model.baseband import FASTEST_PATH, passband_of
+from ddsdr.model.baseband import passband_of
 from ddsdr.model.fourier import whole
-from ddsdr.model.pilot import Pilot, received_power
+from ddsdr.model.pilot import Pilot, received_power, require_pilot
 from ddsdr.model.prior import Prior
-from ddsdr.model.pulses import Pulse, pulse_train
 from ddsdr.model.sampling import LEAST_WINDOW_SAMPLES
+from ddsdr.receiver.doppler_span import DopplerSpan, doppler_span
 from ddsdr.receiver.fit.likelihood import Likelihood, ReceivedSampling
 from ddsdr.receiver.front.frontend import FrontEnd
+from ddsdr.receiver.options import given_options
+from ddsdr.receiver.waveform import Waveform
 
-PRIOR_REACH = 6.0  # standard deviations
-USUAL_MAX_DOPPLER = 15e3  # a 10 ppm oscillator at 1.5 GHz
-SPAN_SIGMAS = 5.0  # a shift this far past max_doppler lies outside it
-CLOCK_ERROR_STD = 30e-6
-CRYSTAL_ERROR = 50e-6  # between two ordinary radios
-_TWIN_LIKENESS = 0.6  # in amplitude
-_MOST_TWIN_SHIFTS, _SHIFTS_AT_ONCE = 63, 8
-_QUICK_CELLS, _SLOW_CELLS = 2**20, 2**26  # of a search
-_LONGEST_SUM = 2**19  # samples
-_EDGE, _EMPTY = 1 / 256, 1e-5  # shares of the band and of the pilot's power
-_SMEAR = 2.0  # cells
-_MOST_PULSES = 4
+_BAND_EDGE, _EMPTY = 1 / 256, 1e-5  # shares of the band and of the pilot's power
 _LONGEST_REPEAT = 128  # periods
-_CLUTTER_SECONDS, _CLUTTER_WINDOWS, _CLUTTER_SAMPLES = 0.25, 8, 2**23
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ReceiverConfig:
-    """The options that `Receiver`, `estimate` and `acquire` share; `ReceiverOptions` describes them."""
+    """Made by `configure`. Fields that are not described here are the `ReceiverOptions` of their names.
 
-    pilot: Pilot
+    Attributes:
+        has_delay_prior: the delay's prior was given, and is not only the pilot's.
+        has_interval: the window was given as a time, which says nothing of how long the phase holds.
+        noise_bandwidth: the band in which the SNR counts noise, if that is not the filter's.
+        keeps_dwells: the tracking channel hands on its dwells, for an estimate of the whole channel.
+        profiling: those dwells are all that is wanted, so an ambiguous peak is taken with a warning.
+    """
+
+    waveform: Waveform
     sample_rate: float
+    prior: Prior
     bandwidth: float | None = None
-    receiver_rate: float | str | None = None
-    delay_std: float | str | None = None
-    doppler_std: float | None = None
+    receiver_rate: float | None = None
     max_doppler: float | None = None
     carrier: float | None = None
     coherent_periods: int | None = None
-    interval: float | None = None
     frequency_offset: float = 0.0
     invert_spectrum: bool = False
     remove_dc: bool | None = None
@@ -61,261 +54,58 @@ class ReceiverConfig:
     paths: int = 1
     first_path: bool = False
     remove_clutter: bool = False
-    pilot_period: float | None = None
-    bursts: bool = False
-    given: Pilot = field(init=False)  # `pilot`, before a pulse was padded to its period
-    filled_band: float | None = None  # set for a real passband pilot: its SNR counts the noise in this
+    verbose: bool = False
+    has_delay_prior: bool = False
+    has_interval: bool = False
+    noise_bandwidth: float | None = None
+    keeps_dwells: bool = False
+    profiling: bool = False
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.pilot, Pilot):
-            raise InputError("the pilot must be a Pilot: use read_pilot(path) or Pilot.from_samples(x, rate)")
-        require_positive("sample_rate", self.sample_rate)
-        for name in ("invert_spectrum", "remove_dc", "first_path", "remove_clutter", "bursts"):
-            require_flag(name, getattr(self, name))
-        self._pad_pulse()
-        if self.interval is not None:
-            periods = require_positive("interval", self.interval) / self.pilot.period
-            if periods < 0.5:
-                raise InputError(
-                    f"the interval ({self.interval:g} s) is under one period ({self.pilot.period:g} s), "
-                    "and a row needs a whole period; raise it"
-                )
-            if self.coherent_periods not in (None, round(periods)):
-                raise InputError("interval and coherent_periods both set the window's length; give only one")
-            object.__setattr__(self, "coherent_periods", round(periods))
-        if self.coherent_periods is not None:
-            object.__setattr__(
-                self, "coherent_periods", require_count("coherent_periods", self.coherent_periods)
-            )
-        object.__setattr__(self, "paths", require_count("paths", self.paths))
-        carrier = self.pilot.carrier if self.carrier is None else require_positive("carrier", self.carrier)
-        object.__setattr__(self, "carrier", carrier)
-        if not 0 < require_finite("pfa", self.pfa) < 1:
-            raise InputError(f"pfa is a probability between 0 and 1, such as 1e-3, not {self.pfa:g}")
-        if self.paths > MAX_PATHS:
-            raise InputError(f"paths is {self.paths}, over the limit of {MAX_PATHS}")
-        if abs(require_finite("frequency_offset", self.frequency_offset)) > self.sample_rate:
-            raise InputError(
-                f"the frequency offset ({self.frequency_offset:g} Hz) is beyond the sample rate; "
-                "give where the pilot sits in the capture, not its RF frequency"
-            )
-        if (
-            self.max_doppler is not None
-            and not 0 <= require_finite("max_doppler", self.max_doppler) <= self.sample_rate / 2
-        ):
-            raise InputError(
-                f"max_doppler is {self.max_doppler:g} Hz; it must lie between 0 and half the sample rate"
-            )
-        self._take_passband()
-        _ = self.prior, self.power_per_hertz, self.front_end(0)
-        if self.remove_clutter and not whole(self.repeat / self.sampling.samples_per_period):
-            raise InputError(
-                f"to remove clutter from an undersampled capture, up to {_LONGEST_REPEAT} periods must be a "
-                f"whole number of samples, and one is {self.sampling.samples_per_period:.9g}; change the rate"
-            )
-
-    def _pad_pulse(self) -> None:
-        object.__setattr__(self, "given", self.pilot)
-        if self.bursts:
-            others = ("pilot_period", "interval", "coherent_periods", "first_path", "remove_clutter")
-            for name in [name for name in others if getattr(self, name)] + ["paths"] * (self.paths != 1):
-                raise InputError(
-                    f"--bursts measures each arrival by itself; leave out --{name.replace('_', '-')}"
-                )
-            object.__setattr__(
-                self, "pilot", replace(pulse_train(self.pilot, 2 * self.pilot.period), coherent_periods=1)
-            )
-        elif self.pilot_period is not None:
-            object.__setattr__(self, "pilot", pulse_train(self.pilot, self.pilot_period))
-
-    def require_alignable(self) -> None:
-        for name in ("first_path", "bursts"):
-            if getattr(self, name):
-                raise InputError(
-                    f"--aligned estimates each window by itself, which --{name.replace('_', '-')} cannot; "
-                    "leave out one of them"
-                )
-
-    def _take_passband(self) -> None:
-        """A real passband pilot becomes a complex one at a frequency offset, which is also its carrier."""
-        band = passband_of(self.pilot)
-        width = None if self.bandwidth is None else require_positive("bandwidth", self.bandwidth)
-        if band is None or not band.is_meant(self.carrier, self.frequency_offset, width):
-            return
-        pilot = band.received(self.sample_rate, width)
-        for name, value in (
-            ("pilot", pilot),
-            ("given", pilot),
-            ("filled_band", width or band.pilot.bandwidth),
-            ("frequency_offset", band.centre),
-            ("carrier", band.centre),
-        ):
-            object.__setattr__(self, name, value)
-
-    @cached_property
-    def prior(self) -> Prior:
-        delay_std: Any = self.pilot.prior.delay_std if self.delay_std is None else self.delay_std
-        doppler_std = self.pilot.prior.doppler_std if self.doppler_std is None else self.doppler_std
-        return Prior(None if delay_std == "unknown" else delay_std, doppler_std)
+    @property
+    def pilot(self) -> Pilot:
+        return self.waveform.pilot
 
     @cached_property
     def sampling(self) -> ReceivedSampling:
-        pilot = self.pilot
-        width = pilot.bandwidth if self.bandwidth is None else require_positive("bandwidth", self.bandwidth)
-        periods = pilot.coherent_periods if self.coherent_periods is None else self.coherent_periods
-        rate = self._receiver_rate(width)
-        lags = rate * pilot.period * np.arange(1, _LONGEST_REPEAT + 1)
-        if self.remove_clutter and self.sample_rate >= width and not any(map(whole, lags.tolist())):
-            rate = math.floor(rate * pilot.period) / pilot.period  # clutter must repeat sample for sample
+        """One window at the receiver's rate, behind the front end's filter."""
+        pilot, width = self.pilot, self.bandwidth or self.pilot.bandwidth
+        rate = self._rate(width)
+        periods = self.coherent_periods or pilot.coherent_periods
         sampling = ReceivedSampling(pilot.period, width, rate, periods, pilot.receive_filter)
         radio_has_filtered = (
             pilot.receive_filter is not None and self.bandwidth is None and rate == self.sample_rate
         )
         if radio_has_filtered or (self.sample_rate <= width * (1 + 1e-9) and whole(self.sample_rate / rate)):
             return sampling
-        # Steep enough to spare the outermost harmonic, as far as a filter of 16 periods each way can be.
-        inside = np.abs(pilot.frequencies[pilot.coefficients != 0])
-        gap = (width / 2 - inside[inside < width / 2].max(initial=0)) * pilot.period
-        steepest = 0.25 if pilot.period * self.sample_rate < 2**14 else 1.0
-        transition = float(np.clip(gap, steepest, 1)) / pilot.period
-        power = np.abs(pilot.coefficients) ** 2
-        if power[np.abs(np.abs(pilot.frequencies) - width / 2) < _EDGE * width].sum() < _EMPTY * power.sum():
-            transition = max(
-                transition, _EDGE * width
-            )  # nothing to spare there, and a shorter filter is faster
-        return replace(sampling, transition=transition)
+        return replace(sampling, transition=self._transition(width))
+
+    @cached_property
+    def span(self) -> DopplerSpan:
+        return doppler_span(
+            self.waveform,
+            self.max_doppler,
+            self.prior.doppler_std,
+            self.carrier,
+            self.sampling.bandwidth,
+            self.sample_rate,
+        )
 
     @property
     def undersampled(self) -> bool:
+        """Whether the capture's own rate is below the bandwidth."""
         return self.sample_rate < self.sampling.bandwidth * (1 - 1e-9)
 
     @cached_property
     def power_per_hertz(self) -> float:
         """P/B, where P is the power while the pilot is on."""
-        power = received_power(self.pilot, self.sampling) * self.pilot.period / self.gate
-        return power / (self.filled_band or self.sampling.bandwidth)
-
-    @cached_property
-    def doppler_span(self) -> float:
-        """The search covers ± this many hertz."""
-        if self.max_doppler is not None:
-            return self.max_doppler
-        carrier = self.carrier or 0.0
-        walking = self._walking_shift
-        if walking > CRYSTAL_ERROR * carrier:
-            walking = min(
-                walking, 0.45 * self.first_ambiguity / (self.pilot.period if self.has_ridge else self.gate)
-            )
-        wanted = self.pilot.max_doppler or max(CRYSTAL_ERROR * carrier, walking)
-        return max(self.likely_span, min(wanted, self.sampling.bandwidth / 2, self.sample_rate / 2))
-
-    @property
-    def possible_span(self) -> float:
-        """Where a track may go. For a chirp of sound that is further than the search can look."""
-        return (
-            self.doppler_span if self.max_doppler is not None else max(self.doppler_span, self._walking_shift)
-        )
-
-    @property
-    def _walking_shift(self) -> float:
-        return (self.carrier or 0.0) * FASTEST_PATH / (self.pilot.propagation_speed or np.inf)
-
-    @cached_property
-    def likely_span(self) -> float:
-        """Where the pilot lies if the radios share a clock: the prior's reach, or `max_doppler`."""
-        if self.max_doppler is not None:
-            return self.max_doppler
-        if self.has_ridge and not self.bursts:
-            return max(PRIOR_REACH * (self.prior.doppler_std or 0.0), 0.45 / self.pilot.period)
-        spacing = 1 / self.gate
-        if self.prior.doppler_std is not None:
-            return max(PRIOR_REACH * self.prior.doppler_std, 0.45 * spacing)
-        wanted = min(USUAL_MAX_DOPPLER, 32 * spacing, self.sampling.bandwidth / 8)
-        return max(0.45 * spacing, min(wanted, 0.45 * spacing * self.first_ambiguity))
-
-    def search_spans(self, coherent: int) -> list[float]:
-        """The spans to search in turn. Where the whole one is slow, a likelier part of it comes first."""
-        near, whole_span = self.likely_span, self.doppler_span
-        cells = 16 * coherent * whole_span * self.pilot.period**2 * self.pilot.bandwidth
-        return (
-            [near, whole_span]
-            if self.pulse is None and cells > _QUICK_CELLS and near < whole_span / 3
-            else [whole_span]
-        )
-
-    def smears(self, periods: int, doppler: float) -> bool:
-        """Whether the drift that goes with this Doppler shift would smear a search so long."""
-        drift = doppler / (self.carrier or np.inf)
-        return self.pulse is None and drift * periods * self.pilot.period * self.pilot.bandwidth > _SMEAR
-
-    @property
-    def longest_sum(self) -> int:
-        """The most periods that a search sums in phase; or of pulses, in power."""
-        if self.pulse is not None:
-            return int(
-                np.clip(1 / (self.drift_std * self.pilot.period * self.pilot.bandwidth), 1, _MOST_PULSES)
-            )
-        cells = 16 * self.likely_span * self.pilot.period**2 * self.pilot.bandwidth
-        return max(1, int(min(_LONGEST_SUM / self.sampling.samples_per_period, _SLOW_CELLS / max(cells, 1))))
-
-    @cached_property
-    def pulse(self) -> Pulse | None:
-        """None if the pilot fills its period. A design's quiet part is meant to be sent."""
-        pulse = Pulse.inside(self.given) if self.given.scenario is None else None
-        return pulse or (None if self.pilot is self.given else Pulse.whole(self.given))
-
-    @property
-    def onset(self) -> float:
-        """When in its period the pilot begins, in seconds."""
-        return 0.0 if self.pulse is None else self.pulse.onset
-
-    @property
-    def gate(self) -> float:
-        """How long it lasts."""
-        return self.pilot.period if self.pulse is None else self.pulse.duration
-
-    @property
-    def has_ridge(self) -> bool:
-        return self.pulse is not None and self.pulse.has_ridge
-
-    def form(self, doppler: float) -> Likelihood:
-        """The pilot from its onset, as it arrives at this shift."""
-        return Likelihood(*self._one_cycle, None, doppler)
-
-    @cached_property
-    def _one_cycle(self) -> tuple[Pilot, ReceivedSampling]:
-        pilot = self.pilot if self.pulse is None else self.pulse.padded(self.pilot)
-        periods = math.ceil(LEAST_WINDOW_SAMPLES / (pilot.period * self.sampling.rate))
-        return pilot, replace(self.sampling, period=pilot.period, periods=periods, open_edge=True)
+        power = received_power(self.pilot, self.sampling) * self.waveform.period / self.waveform.gate
+        return power / (self.noise_bandwidth or self.sampling.bandwidth)
 
     @cached_property
     def repeat(self) -> int:
         """The samples in the few periods that come nearest to a whole number of them."""
         lags = self.sampling.samples_per_period * np.arange(1, _LONGEST_REPEAT + 1)
         return max(1, round(float(lags[np.argmin(np.round(np.abs(lags - np.round(lags)), 7))])))
-
-    @property
-    def clutter_frame(self) -> float:
-        """The seconds over which what stands still is averaged."""
-        rate = self.sampling.rate
-        wanted = max(_CLUTTER_SECONDS, _CLUTTER_WINDOWS * self.sampling.duration)
-        return max(min(wanted, _CLUTTER_SAMPLES / rate), 2 * _CLUTTER_WINDOWS * self.repeat / rate)
-
-    @cached_property
-    def is_real(self) -> bool:
-        """Whether the pilot equals its mirror image."""
-        waveform = self.pilot.samples(2 * self.pilot.coefficients.size / self.pilot.period)
-        return bool(abs(np.mean(waveform**2)) > 0.999 * self.pilot.power)
-
-    @property
-    def drift_std(self) -> float:
-        """How fast the delay may change: by clock error, or by the motion that the span allows."""
-        return max(CLOCK_ERROR_STD, min(self.possible_span / (self.carrier or np.inf), 0.01))
-
-    @property
-    def name(self) -> str:
-        """The pilot, in a message."""
-        return f"the pilot {self.pilot.name!r}" if self.pilot.name else "the pilot"
 
     @property
     def dc_frequency(self) -> float | None:
@@ -325,12 +115,15 @@ class ReceiverConfig:
         filtered = self.sampling.transition is not None and abs(frequency) > self.sampling.bandwidth / 2
         return None if self.remove_dc is False or filtered else frequency
 
+    def form(self, doppler: float) -> Likelihood:
+        """The pilot from its onset, as it arrives at this Doppler shift."""
+        return Likelihood(self.waveform.from_onset, self._one_cycle, None, doppler)
+
     def window(self, *, fit_dc: bool, periods: int | None = None, doppler: float = 0.0) -> Likelihood:
-        sampling = (
-            self.sampling
-            if periods in (None, self.sampling.periods)
-            else replace(self.sampling, periods=periods or 1)
-        )
+        """The likelihood of so many periods; by default of one row's."""
+        sampling = self.sampling
+        if periods is not None and periods != sampling.periods:
+            sampling = replace(sampling, periods=periods)
         return Likelihood(self.pilot, sampling, self.dc_frequency if fit_dc else None, doppler)
 
     def front_end(self, first_sample: int) -> FrontEnd:
@@ -346,71 +139,170 @@ class ReceiverConfig:
             transition=sampling.transition,
         )
 
-    def require_signal(self, count: int, any_nonzero: bool, periods: int) -> None:
-        needed = (self.gate if self.bursts else periods * self.pilot.period) * self.sample_rate
-        if count < round(needed):
-            what = "one period" if periods == 1 else f"{periods} coherent periods"
-            raise InputError(
-                f"the capture's {count:,} samples are shorter than {what} of the pilot ({needed:,.0f} "
-                "samples); record for longer, and check the sample rate and the pilot"
-            )
-        if not any_nonzero:
-            raise InputError("the capture's samples are all zero; check the radio's gain and the channel")
-
-    def _receiver_rate(self, bandwidth: float) -> float:
-        if self.receiver_rate == "full":
-            return self.sample_rate
-        if isinstance(self.receiver_rate, str):
-            raise InputError(f"receiver_rate is {self.receiver_rate!r}; give a rate in hertz, or 'full'")
-        if self.receiver_rate is not None:
-            return require_positive("receiver_rate", self.receiver_rate)
-        design = self.pilot.receiver_rate
-        if design is None or design >= self.sample_rate:
-            return self.sample_rate
-        # Aliased samples cannot be interpolated.
-        return (
-            design if self.sample_rate >= bandwidth or whole(self.sample_rate / design) else self.sample_rate
-        )
-
-    @property
-    def needs_drift(self) -> bool:
-        """Whether it may take the delay's drift to choose among the pilot's Doppler twins."""
-        return bool(self.carrier) and self.pulse is None and math.isfinite(self.first_ambiguity)
+    def with_pilot(self, given: Pilot) -> ReceiverConfig:
+        """The same with another pilot in the place of `waveform.given`."""
+        return replace(self, waveform=Waveform.of(given, self.waveform.period, self.waveform.is_burst))
 
     @cached_property
-    def first_ambiguity(self) -> float:
-        """The least shift, in turns over the gate, that looks like a delay, as it does for chirps."""
-        pilot = (
-            self.pilot if self.pulse is None else Pilot.from_samples(self.pulse.samples, 1 / self.pulse.step)
-        )
-        coefficients = (pilot.coefficients / math.sqrt(pilot.power)).astype(np.complex64)
-        count = coefficients.size
-        shifted = sliding_window_view(np.pad(coefficients, (0, _MOST_TWIN_SHIFTS + _SHIFTS_AT_ONCE)), count)
-        for first in range(1, min(_MOST_TWIN_SHIFTS + 2, count), _SHIFTS_AT_ONCE):
-            overlaps = shifted[first : first + _SHIFTS_AT_ONCE] * coefficients.conj()
-            peaks = np.abs(fft.fft(overlaps, fft.next_fast_len(2 * count, real=True))).max(axis=1)
-            if peaks.max() > _TWIN_LIKENESS:
-                return first + int(np.argmax(peaks > _TWIN_LIKENESS))
-        return np.inf
+    def ungated(self) -> ReceiverConfig:
+        """The same, but it takes a pulse together with the pause after it."""
+        return replace(self, waveform=self.waveform.ungated()) if self.waveform.is_pulsed else self
+
+    @cached_property
+    def _one_cycle(self) -> ReceivedSampling:
+        period = self.waveform.from_onset.period
+        periods = math.ceil(LEAST_WINDOW_SAMPLES / (period * self.sampling.rate))
+        return replace(self.sampling, period=period, periods=periods, open_edge=True)
+
+    def _rate(self, bandwidth: float) -> float:
+        rate, design, period = self.sample_rate, self.pilot.receiver_rate, self.pilot.period
+        can_resample = self.sample_rate >= bandwidth  # aliased samples cannot be interpolated
+        if self.receiver_rate is not None:
+            rate = self.receiver_rate
+        elif design is not None and design < rate and (can_resample or whole(rate / design)):
+            rate = design
+        repeats = (whole(rate * period * count) for count in range(1, _LONGEST_REPEAT + 1))
+        if self.remove_clutter and can_resample and not any(repeats):
+            return math.floor(rate * period) / period  # clutter must repeat sample for sample
+        return rate
+
+    def _transition(self, bandwidth: float) -> float:
+        """Steep enough to spare the outermost harmonic, as far as a filter of 16 periods each way can be."""
+        pilot = self.pilot
+        filled = np.abs(pilot.frequencies[pilot.coefficients != 0])
+        gap = (bandwidth / 2 - filled[filled < bandwidth / 2].max(initial=0)) * pilot.period
+        steepest = 0.25 if pilot.period * self.sample_rate < 2**14 else 1.0
+        transition = float(np.clip(gap, steepest, 1)) / pilot.period
+        power = np.abs(pilot.coefficients) ** 2
+        at_edge = np.abs(np.abs(pilot.frequencies) - bandwidth / 2) < _BAND_EDGE * bandwidth
+        if power[at_edge].sum() < _EMPTY * power.sum():  # nothing to spare, and a shorter filter is faster
+            return max(transition, _BAND_EDGE * bandwidth)
+        return transition
 
 
-def burst_block(rate: float) -> int:
-    """The samples that are searched for bursts at a time."""
-    return int(min(2**16, 0.05 * rate))
+def configure(pilot: Pilot, sample_rate: float, options: Mapping[str, object]) -> ReceiverConfig:
+    """`options` are `ReceiverOptions`. Raises InputError for any that is unknown, or that cannot be met."""
+    require_pilot(pilot)
+    sample_rate, given = require_positive("sample_rate", sample_rate), given_options(options)
+    waveform = _waveform(pilot, given)
+    delay_std = given.get("delay_std", pilot.prior.delay_std)
+    config = ReceiverConfig(
+        waveform=waveform,
+        sample_rate=sample_rate,
+        prior=Prior(
+            None if delay_std == "unknown" else delay_std, given.get("doppler_std", pilot.prior.doppler_std)
+        ),
+        bandwidth=_positive("bandwidth", given),
+        receiver_rate=_receiver_rate(given, sample_rate),
+        max_doppler=_max_doppler(given, sample_rate),
+        carrier=_positive("carrier", given) or pilot.carrier,
+        coherent_periods=_coherent_periods(given, waveform.period),
+        frequency_offset=_frequency_offset(given, sample_rate),
+        invert_spectrum=given.get("invert_spectrum", False),
+        remove_dc=given.get("remove_dc"),
+        pfa=_pfa(given),
+        paths=_paths(given),
+        first_path=given.get("first_path", False),
+        remove_clutter=given.get("remove_clutter", False),
+        verbose=given.get("verbose", False),
+        has_delay_prior="delay_std" in given,
+        has_interval="interval" in given,
+    )
+    config = _at_baseband(config)
+    _require_feasible(config)
+    return config
 
 
-def checked_samples(samples: ArrayLike, first_index: int) -> Array:
-    """One channel of finite complex64 samples."""
-    given = np.asarray(samples)
-    if given.ndim != 1 or given.dtype.kind not in "iufc":
-        raise InputError(f"samples must be one row of numbers, not {given.dtype} of shape {given.shape}")
-    with np.errstate(over="ignore"):
-        values = np.require(
-            given, np.complex64, ("C", "A", "W", "E")
-        )  # other kinds of array would each be compiled for
-    if not all_finite(values):
+def _waveform(pilot: Pilot, given: dict[str, Any]) -> Waveform:
+    if not given.get("bursts"):
+        return Waveform.of(pilot, given.get("pilot_period"))
+    others = ["pilot_period", "interval", "coherent_periods", "first_path", "remove_clutter"]
+    others += ["paths"] if given.get("paths", 1) != 1 else []
+    for name in filter(given.get, others):
+        raise InputError(f"--bursts measures each arrival by itself; leave out --{name.replace('_', '-')}")
+    return Waveform.of(pilot, 2 * pilot.period, is_burst=True)
+
+
+def _at_baseband(config: ReceiverConfig) -> ReceiverConfig:
+    """A real passband pilot becomes a complex one at a frequency offset, which is also its carrier."""
+    band = passband_of(config.pilot)
+    if band is None or not band.is_meant(config.carrier, config.frequency_offset, config.bandwidth):
+        return config
+    return replace(
+        config.with_pilot(band.received(config.sample_rate, config.bandwidth)),
+        noise_bandwidth=config.bandwidth or band.pilot.bandwidth,
+        frequency_offset=band.centre,
+        carrier=band.centre,
+    )
+
+
+def _require_feasible(config: ReceiverConfig) -> None:
+    _ = config.power_per_hertz, config.front_end(0)  # each refuses what it cannot do
+    samples_per_period = config.sampling.samples_per_period
+    if config.remove_clutter and not whole(config.repeat / samples_per_period):
         raise InputError(
-            f"sample {first_index + int(np.argmin(np.isfinite(values))):,} is NaN or infinite; "
-            "check the capture's datatype, or pick an intact part of it"
+            f"to remove clutter from an undersampled capture, up to {_LONGEST_REPEAT} periods must be a "
+            f"whole number of samples, and one is {samples_per_period:.9g}; change the rate"
         )
-    return values
+
+
+def _positive(name: str, given: dict[str, Any]) -> float | None:
+    return require_positive(name, given[name]) if name in given else None
+
+
+def _receiver_rate(given: dict[str, Any], sample_rate: float) -> float | None:
+    rate = given.get("receiver_rate")
+    if not isinstance(rate, str):
+        return _positive("receiver_rate", given)
+    if rate != "full":
+        raise InputError(f"receiver_rate is {rate!r}; give a rate in hertz, or 'full'")
+    return sample_rate
+
+
+def _max_doppler(given: dict[str, Any], sample_rate: float) -> float | None:
+    if "max_doppler" not in given:
+        return None
+    span = require_finite("max_doppler", given["max_doppler"])
+    if not 0 <= span <= sample_rate / 2:
+        raise InputError(f"max_doppler is {span:g} Hz; it must lie between 0 and half the sample rate")
+    return span
+
+
+def _coherent_periods(given: dict[str, Any], period: float) -> int | None:
+    count = given.get("coherent_periods")
+    count = None if count is None else require_count("coherent_periods", count)
+    interval = _positive("interval", given)
+    if interval is None:
+        return count
+    if interval <= period / 2:
+        raise InputError(
+            f"the interval ({interval:g} s) is under one period ({period:g} s), "
+            "and a row needs a whole period; raise it"
+        )
+    if count not in (None, round(interval / period)):
+        raise InputError("interval and coherent_periods both set the window's length; give only one")
+    return round(interval / period)
+
+
+def _frequency_offset(given: dict[str, Any], sample_rate: float) -> float:
+    offset = require_finite("frequency_offset", given.get("frequency_offset", 0.0))
+    if abs(offset) > sample_rate:
+        raise InputError(
+            f"the frequency offset ({offset:g} Hz) is beyond the sample rate; "
+            "give where the pilot sits in the capture, not its RF frequency"
+        )
+    return offset
+
+
+def _pfa(given: dict[str, Any]) -> float:
+    pfa = require_finite("pfa", given.get("pfa", ReceiverConfig.pfa))
+    if not 0 < pfa < 1:
+        raise InputError(f"pfa is a probability between 0 and 1, such as 1e-3, not {pfa:g}")
+    return pfa
+
+
+def _paths(given: dict[str, Any]) -> int:
+    paths = require_count("paths", given.get("paths", 1))
+    if paths > MAX_PATHS:
+        raise InputError(f"paths is {paths}, over the limit of {MAX_PATHS}")
+    return paths

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,11 +12,12 @@ from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import turn
 from ddsdr.model.pilot import Pilot
 from ddsdr.receiver.cancellers.chain import Front
-from ddsdr.receiver.config import ReceiverConfig, checked_samples
+from ddsdr.receiver.config import ReceiverConfig, configure
 from ddsdr.receiver.detection.detector import Detector
-from ddsdr.receiver.detection.detectors import AnyDetector
+from ddsdr.receiver.detection.detectors import AnyDetector, periods_in
 from ddsdr.receiver.history import History
-from ddsdr.receiver.options import given_options
+from ddsdr.receiver.probabilities import llr
+from ddsdr.receiver.samples import checked_samples, require_signal
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from ddsdr.receiver.options import ReceiverOptions
 
 _MOST_ROWS, _MOST_COLUMNS = 2048, 8192
-_DC_SCORE = 15.0  # noise alone scores 1
+_DC_EN0 = llr(3e-7)  # that noise passes for DC
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,24 +66,21 @@ def delay_doppler_map(
         >>> print(f"{surface.delays[column]:.0e} s, {abs(surface.dopplers[row] - 150) < 40}")
         3e-06 s, True
     """
-    given = given_options(options)
-    config = ReceiverConfig(pilot, sample_rate, **given)
-    values = checked_samples(samples, 0)
-    config.require_signal(values.size, bool(values.any()), config.coherent_periods or 1)
-    received = Front([config], [History()], 0, clean=False).push(values, last=True)
-    per_period = config.sampling.samples_per_period
-    periods = max(1, int((received.size + 0.49) / per_period))
+    config, values = configure(pilot, sample_rate, options), checked_samples(samples, 0)
+    require_signal(config, values.size, bool(values.any()), config.coherent_periods or 1)
+    received = Front([History(config)], 0, cancels_tones=False).push(values, last=True)
+    periods = periods_in(config, received.size, received.size)
     coherent = config.coherent_periods or periods
     if config.remove_dc is None and not _shows_dc(config, received):
-        config = ReceiverConfig(pilot, sample_rate, **given | {"remove_dc": False})
-    return map_of(Detector(config, coherent, periods // coherent, config.doppler_span), received)
+        config = replace(config, remove_dc=False)
+    return map_of(Detector(config, coherent, periods // coherent, config.span.searched), received)
 
 
 def _shows_dc(config: ReceiverConfig, samples: Array) -> bool:
     if config.dc_frequency is None:
         return False
     line = np.vdot(turn(config.dc_frequency / config.sampling.rate * np.arange(samples.size)), samples)
-    return bool(abs(line) ** 2 > _DC_SCORE * np.vdot(samples, samples).real)
+    return bool(abs(line) ** 2 > _DC_EN0 * np.vdot(samples, samples).real)
 
 
 def map_of(detector: AnyDetector, samples: Array, start: float = 0.0) -> DelayDopplerMap:

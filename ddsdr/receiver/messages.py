@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING
 from ddsdr.units import format_quantity
 
 if TYPE_CHECKING:
-    from ddsdr.receiver.acquisition.lock import Refusal
-    from ddsdr.receiver.cancellers.tones import Tone
-    from ddsdr.receiver.channel.analysis import Cause
     from ddsdr.receiver.config import ReceiverConfig
+    from ddsdr.receiver.history import Tone
 
 AMBIGUOUS = (
     "several delays or Doppler shifts fit about equally well, because of the pilot's sidelobes; use more "
@@ -50,14 +48,14 @@ def extreme_scale(peak: float) -> str:
 
 def no_peak(config: ReceiverConfig) -> str:
     return (
-        f"no peak of {config.name} clears the noise within {_span(config)}; check the pilot, the sample "
+        f"no peak of {_name(config)} clears the noise within {_span(config)}; check the pilot, the sample "
         "rate and --frequency-offset, or widen --max-doppler, or sum more periods (--coherent-periods)"
     )
 
 
 def no_burst(config: ReceiverConfig) -> str:
     return (
-        f"no arrival of {config.name} clears the noise within {_span(config)}; check the pilot, the "
+        f"no arrival of {_name(config)} clears the noise within {_span(config)}; check the pilot, the "
         "sample rate and --frequency-offset, or widen --max-doppler, or raise --pfa"
     )
 
@@ -65,27 +63,27 @@ def no_burst(config: ReceiverConfig) -> str:
 def other_period(config: ReceiverConfig, period: float) -> str:
     found = format_quantity(period, "s", 6)
     return (
-        f"{config.name} comes every {found}, not every {format_quantity(config.pilot.period, 's', 6)}; "
+        f"{_name(config)} comes every {found}, not every {format_quantity(config.pilot.period, 's', 6)}; "
         f"give --pilot-period {found.replace(' ', '')}"
     )
 
 
 def other_repetition(config: ReceiverConfig, period: float) -> str:
     return (
-        f"the capture repeats every {format_quantity(period, 's', 5)}, and {config.name} every "
+        f"the capture repeats every {format_quantity(period, 's', 5)}, and {_name(config)} every "
         f"{format_quantity(config.pilot.period, 's', 5)}; check the sample rates of both, and the pilot"
     )
 
 
 def seldom(config: ReceiverConfig, count: int, seconds: float) -> str:
     return (
-        f"{config.name} comes only {'once' if count == 1 else 'twice'} in the first "
+        f"{_name(config)} comes only {'once' if count == 1 else 'twice'} in the first "
         f"{format_quantity(seconds, 's')}, not in every period; give --pilot-period, or try --bursts"
     )
 
 
 def irregular(config: ReceiverConfig) -> str:
-    return f"{config.name} comes at irregular times, not in every period; try --bursts"
+    return f"{_name(config)} comes at irregular times, not in every period; try --bursts"
 
 
 def tones(found: Sequence[Tone]) -> str:
@@ -99,28 +97,24 @@ def tones(found: Sequence[Tone]) -> str:
     )
 
 
-def earlier_path(lead: float, level_db: float) -> str:
+def earlier_path(ahead: float, level_db: float) -> str:
     return (
-        f"multipath: a path arrives {format_quantity(lead, 's')} before the strongest, which is the one "
+        f"multipath: a path arrives {format_quantity(ahead, 's')} before the strongest, which is the one "
         f"reported, and {-level_db:.0f} dB weaker; for ranging, add --first-path"
     )
 
 
-def refused(config: ReceiverConfig, refusal: Refusal) -> str:
-    if refusal.reason == "outside":
-        return outside(config, refusal.value)
-    if refusal.reason == "stranger":
-        narrower = "; if the radio filtered before sampling, give its --bandwidth" * config.undersampled
-        return (
-            f"something repeats with the period, but {config.name} explains at most {refusal.value:.0%} of "
-            f"it, within {_span(config)} or beyond; check that this is the pilot that was sent{narrower}"
-        )
-    return {"inverted": INVERTED, "ambiguous": AMBIGUOUS, "unsteady": unsteady(config)}[refusal.reason]
+def cross_correlation(config: ReceiverConfig, share: float) -> str:
+    narrower = "; if the radio filtered before sampling, give its --bandwidth" * config.undersampled
+    return (
+        f"something repeats with the period, but {_name(config)} explains at most {share:.0%} of "
+        f"it, within {_span(config)} or beyond; check that this is the pilot that was sent{narrower}"
+    )
 
 
 def outside(config: ReceiverConfig, doppler: float) -> str:
     return (
-        f"{config.name} seems to be at {'+' * (doppler > 0)}{format_quantity(doppler, 'Hz')}, outside the "
+        f"{_name(config)} seems to be at {'+' * (doppler > 0)}{format_quantity(doppler, 'Hz')}, outside the "
         f"span of {_span(config)}; widen --max-doppler or leave it out"
     )
 
@@ -134,42 +128,47 @@ def outside_prior(delay: float, std: float) -> str:
 
 def unsteady(config: ReceiverConfig) -> str:
     return (
-        f"{config.name} shows within {_span(config)} but cannot be followed: it moves too fast for its "
+        f"{_name(config)} shows within {_span(config)} but cannot be followed: it moves too fast for its "
         "period, or comes and goes; use a shorter period or fewer --coherent-periods"
     )
 
 
 def restless(config: ReceiverConfig) -> str:
     return (
-        f"{config.name} keeps coming back at another delay, too often to lock on each time, so some rows "
+        f"{_name(config)} keeps coming back at another delay, too often to lock on each time, so some rows "
         "are left unlocked; if it is sent in packets, use --bursts"
     )
 
 
 def too_weak(config: ReceiverConfig, enough: int) -> str:
-    return f"{config.name} is there, but too weak for one window; try --coherent-periods {enough}"
+    return f"{_name(config)} is there, but too weak for one window; try --coherent-periods {enough}"
 
 
-def misfit(cause: Cause, misfit_db: float, passband: float | None, paths: int) -> str:
-    if cause == "filter":
-        width = format_quantity(passband or 0.0, "Hz", 2)
-        return (
-            f"a filter narrower than the pilot has cut it to about {width}, which costs accuracy; widen the "
-            f"radio's filter, or give --bandwidth {width.replace(' ', '')} and design the pilot for that"
-        )
-    if cause == "crowd":
-        return UNRESOLVED
-    size = f"a misfit {misfit_db:.0f} dB over the noise" if misfit_db >= 1 else "a misfit"
-    if cause == "multipath":
-        cure = "--first-path or --paths" if paths == 1 else "more --paths"
-        return (
-            f"multipath, or a ripple in the radios' filters, leaves {size}. The stated errors allow for it, "
-            f"but the strongest path may not be the first; try {cure}, or more bandwidth"
-        )
+def narrow_filter(passband: float) -> str:
+    width = format_quantity(passband, "Hz", 2)
     return (
-        f"interference that repeats with the pilot, or distortion in a radio, leaves {size}. The stated "
-        "errors allow for it; lower the gains, or look for another transmitter"
+        f"a filter narrower than the pilot has cut it to about {width}, which costs accuracy; widen the "
+        f"radio's filter, or give --bandwidth {width.replace(' ', '')} and design the pilot for that"
     )
+
+
+def multipath(misfit_db: float, paths: int) -> str:
+    cure = "--first-path or --paths" if paths == 1 else "more --paths"
+    return (
+        f"multipath, or a ripple in the radios' filters, leaves {_misfit(misfit_db)}. The stated errors "
+        f"allow for it, but the strongest path may not be the first; try {cure}, or more bandwidth"
+    )
+
+
+def interference(misfit_db: float) -> str:
+    return (
+        f"interference that repeats with the pilot, or distortion in a radio, leaves {_misfit(misfit_db)}. "
+        "The stated errors allow for it; lower the gains, or look for another transmitter"
+    )
+
+
+def _misfit(misfit_db: float) -> str:
+    return f"a misfit {misfit_db:.0f} dB over the noise" if misfit_db >= 1 else "a misfit"
 
 
 def delay_changes(start: float, end: float) -> str:
@@ -180,4 +179,8 @@ def delay_changes(start: float, end: float) -> str:
 
 
 def _span(config: ReceiverConfig) -> str:
-    return f"±{format_quantity(config.doppler_span, 'Hz')}"
+    return f"±{format_quantity(config.span.searched, 'Hz')}"
+
+
+def _name(config: ReceiverConfig) -> str:
+    return f"the pilot {config.pilot.name!r}" if config.pilot.name else "the pilot"

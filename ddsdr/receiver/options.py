@@ -33,6 +33,7 @@ class ReceiverOptions(TypedDict, total=False):
         pilot_period: the pilot is one pulse, sent every so many seconds.
         bursts: the pilot is a preamble, sent at any times. Each arrival gives a row, whose delay is its
             time; `pfa` then holds for each second.
+        verbose: log each search, lock, refusal and loss to standard error.
     """
 
     bandwidth: float | None
@@ -52,6 +53,7 @@ class ReceiverOptions(TypedDict, total=False):
     remove_clutter: bool
     pilot_period: float | None
     bursts: bool
+    verbose: bool
 
 
 def given_options(options: Mapping[str, object], allowed: type = ReceiverOptions) -> dict[str, Any]:

@@ -13,14 +13,14 @@ _LATER = (
     "misfit_db",  # what the fit left, over the noise
     "delay_floor_s",  # the part of delay_std_s that averaging rows does not reduce
     "doppler_floor_hz",  # the same of doppler_std_hz
-    "phase_cycles",  # the carrier's turns since the stretch began, without data bits
+    "phase_cycles",  # the carrier's cycles since the stretch began, without data bits
 )
 ESTIMATES = _FIRST + _LATER
 ROW = np.dtype(
     [(name, "<f8") for name in ("time_s", *_FIRST)]
     + [("locked", "u1"), ("path", "u1"), ("sample", "<i8")]
     + [(name, "<f8") for name in _LATER]
-    + [("stretch", "<i8")]  # grows wherever the count of the carrier's turns starts again
+    + [("stretch", "<i8")]  # grows wherever the count of the carrier's cycles starts again
 )
 """The NumPy dtype of a row of estimates. Each name ends in its unit.
 
@@ -32,7 +32,7 @@ Attributes:
     delay_floor_s, doppler_floor_hz: the parts of those that averaging rows does not reduce.
     gain_db, phase_rad: relative to the pilot, at the window's centre.
     snr_db, misfit_db: the pilot, and what the fit left, over the noise in the band.
-    phase_cycles, stretch: the carrier's turns, and a number that grows where their count starts again.
+    phase_cycles, stretch: the carrier's cycles, and a number that grows where their count starts again.
 
 Example:
     >>> ddsdr.ROW.names[:3]

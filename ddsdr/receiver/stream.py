@@ -11,7 +11,7 @@ from ddsdr.model.arrays import Array
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver.bank import Bank
-from ddsdr.receiver.options import given_options
+from ddsdr.receiver.config import configure
 from ddsdr.receiver.rows import join
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class Receiver:
             In seconds: `delay_std` (or "unknown"), `interval` from row to row, and `pilot_period` from
             pulse to pulse. Counts: `coherent_periods` in a row, and the most `paths`. `pfa` is the
             probability of finding a pilot in noise. True or False: `invert_spectrum`, `remove_dc`,
-            `first_path`, `remove_clutter` and `bursts`.
+            `first_path`, `remove_clutter`, `bursts`, and `verbose`, which logs each search and lock.
 
     Example:
         >>> pilot = ddsdr.m_sequence(6, chip_rate=1e6)
@@ -64,19 +64,19 @@ class Receiver:
         **options: Unpack[ReceiverOptions],
     ) -> None:
         self._bank = Bank(
-            [pilot], sample_rate, aligned=aligned, first_sample=first_sample, **given_options(options)
+            [configure(pilot, sample_rate, options)], aligned=aligned, first_sample=first_sample
         )
-        self._status = self._bank.receivers[0]
+        self._status = self._bank.pilots[0]
 
     @property
     def sampling(self) -> Sampling:
         """The window in use: its `rate`, `bandwidth`, `periods`, `length` and `duration`."""
-        return self._status.sampling
+        return self._status.config.sampling
 
     @property
     def undersampled(self) -> bool:
         """Whether the pushed samples' own rate is below the bandwidth."""
-        return self._status.undersampled
+        return self._status.config.undersampled
 
     @property
     def detected(self) -> bool:
@@ -91,7 +91,7 @@ class Receiver:
     @property
     def findings(self) -> Findings:
         """What else was seen so far, as in `Acquisition.findings`."""
-        return self._status.findings
+        return self._status.history.findings
 
     def push(self, samples: ArrayLike) -> Array:
         """Take the next samples.
@@ -164,5 +164,5 @@ def estimate(
         >>> print(f"{locked['delay_s'].mean():.2e} s, {locked['doppler_hz'].mean():.0f} Hz")
         3.20e-06 s, 150 Hz
     """
-    bank = Bank([pilot], sample_rate, aligned=aligned, **given_options(options))
+    bank = Bank([configure(pilot, sample_rate, options)], aligned=aligned)
     return join([*bank.push(samples), *bank.finish()])

@@ -200,20 +200,13 @@ def test_no_pilot_is_no_error():
 
 
 def test_memory_does_not_grow_with_the_capture():
-    from ddsdr.measure.inputs.options import Setup
-    from ddsdr.measure.inputs.source import open_source
-    from ddsdr.measure.sounding.profiler import Profiler
-
     block = ddsdr.simulate(PILOT, sample_rate=2 * BAND, delay=DELAY, snr_db=20, periods=1000)
-    setup, held = Setup(PILOT, {}), []
-    with open_source(np.tile(block, 7), 2 * BAND, 0, setup) as source:
-        chunks = list(source.measured.chunks())
-        profiler = Profiler(source, setup, 40.0)
-        profiler.push(chunks[:1])
-        profiler.push(chunks[1:2])
+    samples, held = np.tile(block, 7), []
+
+    def note_memory(_):
+        held.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.start()
-        for chunk in chunks[2:-1]:
-            profiler.push([chunk])
-            held.append(tracemalloc.get_traced_memory()[0])
-        tracemalloc.stop()
-    assert held[-1] < held[1] + block.nbytes
+
+    ddsdr.profile(samples, PILOT, 2 * BAND, coherent_periods=1000, on_interval=note_memory)
+    tracemalloc.stop()
+    assert len(held) == 7 and held[-2] < held[2] + block.nbytes

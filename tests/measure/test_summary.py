@@ -5,11 +5,11 @@ import pytest
 from scipy import constants, signal
 
 from ddsdr.io.results.calibration import Calibration
-from ddsdr.measure.report.ranging import with_range
+from ddsdr.measure.ranging import with_range
 from ddsdr.measure.report.relative import ChannelReference, FirstPathReference, FixedReference
 from ddsdr.measure.summaries.summary import LISTED_EVENTS, Outage, Summary
 from ddsdr.measure.summaries.track_bins import BINS, TrackBins
-from ddsdr.measure.trajectory.trend import Trend
+from ddsdr.measure.trajectory.fit import Trajectory
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver import ROW
 
@@ -69,10 +69,8 @@ def test_drift_is_least_squares_within_stretches(size):
     stretch = np.searchsorted([210, 450], kept, "right")
     design = np.column_stack([rows["time_s"][kept], np.eye(3)[stretch]]) / rows["delay_std_s"][kept, None]
     fit = np.linalg.lstsq(design, (rows["delay_s"] / rows["delay_std_s"])[kept], rcond=None)[0]
-    assert summary.drift.trend.slope == pytest.approx(fit[0], rel=1e-9)
-    assert summary.drift.trend.slope_std == pytest.approx(
-        np.linalg.inv(design.T @ design)[0, 0] ** 0.5, rel=0.15
-    )
+    assert summary.drift.slope[0] == pytest.approx(fit[0], rel=1e-9)
+    assert summary.drift.slope[1] == pytest.approx(np.linalg.inv(design.T @ design)[0, 0] ** 0.5, rel=0.15)
     assert (summary.windows, summary.locked) == (600, 589)
     times = rows["time_s"]
     assert summary.outages == [Outage(times[200], times[209], 10), Outage(times[599], times[599], 1)]
@@ -88,19 +86,19 @@ def test_a_jump_smaller_than_any_drift_could_be_is_seen():
 
 def test_drift_keeps_its_precision_when_the_delay_dwarfs_its_errors():
     rows = track(5000, delay=0.9, drift=1e-4, std=1e-13)
-    drift = summarize(rows, 999).drift.trend
-    assert drift.slope_std < 1.3 * 1e-13 / (rows["time_s"].std() * 5000**0.5)
-    assert abs(drift.slope - 1e-4) < 4 * drift.slope_std
+    slope, slope_std = summarize(rows, 999).drift.slope
+    assert slope_std < 1.3 * 1e-13 / (rows["time_s"].std() * 5000**0.5)
+    assert abs(slope - 1e-4) < 4 * slope_std
 
 
 def test_stated_drift_error_allows_for_correlated_estimates():
     rng = np.random.default_rng(2)
     scores = []
     for _ in range(200):
-        trend = Trend()
+        trajectory = Trajectory()
         errors = signal.lfilter([0.19**0.5], [1, -0.9], rng.normal(size=1100))[100:]
-        trend.add(np.arange(1000.0), errors, np.ones(1000))
-        scores.append(trend.slope / trend.slope_std)
+        trajectory.add(np.arange(1000.0), errors, np.ones(1000))
+        scores.append(trajectory.line().slope / trajectory.line().slope_std)
     assert 0.8 < np.std(scores) < 1.25  # 4.4 if the errors were taken as independent
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ddsdr
-from ddsdr.receiver.config import ReceiverConfig
+from ddsdr.receiver.config import configure
 from ddsdr.receiver.detection.detector import Detector
 
 
@@ -35,7 +35,7 @@ def test_map_equals_direct_sums(transmittable, rate, coherent):
 )
 def test_false_alarm_rate(request, name, rate, coherent, segments):
     pilot = ddsdr.gold_code(7, 1e6, index=3) if name == "code" else request.getfixturevalue(name)
-    detector = Detector(ReceiverConfig(pilot, rate), coherent, segments, 1.2 / pilot.period)
+    detector = Detector(configure(pilot, rate, {}), coherent, segments, 1.2 / pilot.period)
     rng = np.random.default_rng(11)
     alarms = [detector.detect(noise(rng, detector.length), 0.05).candidate is not None for _ in range(800)]
     assert 0.005 <= np.mean(alarms) <= 0.05
@@ -216,10 +216,10 @@ def test_rough_weights_of_a_long_search_agree_with_the_exact_ones():
 
 
 def test_a_drifting_search_equals_a_direct_sum_and_keeps_its_false_alarm_rate(transmittable):
-    from ddsdr.receiver.config import ReceiverConfig
+    from ddsdr.receiver.config import configure
     from ddsdr.receiver.detection.detector import Detector
 
-    detector = Detector(ReceiverConfig(transmittable, 5e6, carrier=2e7), 40, 3, 20e3, drifting=True)
+    detector = Detector(configure(transmittable, 5e6, dict(carrier=2e7)), 40, 3, 20e3, drifting=True)
     link = dict(delay=3.217e-6, periods=120, carrier=2e7, crystal_ppm=-730)
     clean = ddsdr.simulate(transmittable, **link)
     noisy = ddsdr.simulate(transmittable, snr_db=-10, **link)
@@ -228,7 +228,7 @@ def test_a_drifting_search_equals_a_direct_sum_and_keeps_its_false_alarm_rate(tr
         for c, y in zip(*(x.reshape(3, -1) for x in (clean, noisy)), strict=True)
     )
     found = detector.detect(noisy, 1e-3)
-    assert 0.65 < found.score / (direct / np.var(noisy - clean)) < 1.05
+    assert 0.65 < found.en0 / (direct / np.var(noisy - clean)) < 1.05
     assert found.candidate.doppler == pytest.approx(14.6e3, abs=300)
     noise = np.random.default_rng(0).normal(size=(300, 12_000)).astype(np.float32).view(np.complex64)
     assert sum(detector.detect(each, 0.1).candidate is not None for each in noise) <= 30

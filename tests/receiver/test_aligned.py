@@ -83,10 +83,10 @@ def test_finds_the_brute_force_peak_behind_a_butterworth_filter():
 @pytest.mark.parametrize("snr_db", [0, 40])
 def test_whole_period_search_agrees_with_the_polynomials(paper, snr_db):
     from ddsdr.receiver.aligned.estimator import WindowEstimator
-    from ddsdr.receiver.config import ReceiverConfig
+    from ddsdr.receiver.config import configure
 
     samples = ddsdr.simulate(paper, delay=7.7e-9, doppler=-3.1e3, snr_db=snr_db, periods=200, seed=2)
-    config = ReceiverConfig(paper, 5e6)
+    config = configure(paper, 5e6, {})
     estimator = WindowEstimator(config, config.window(fit_dc=False))
     fast = estimator.rows(samples, np.arange(200) * 50, np.zeros(200))
     estimator.basis = None

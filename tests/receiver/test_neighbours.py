@@ -5,7 +5,9 @@ import pytest
 from signals import noise, noise_like, rms, shifted, turned
 
 from ddsdr import Pilot
-from ddsdr.receiver.bank import Bank, acquire_all
+from ddsdr.receiver.bank import Bank
+from ddsdr.receiver.blind_search import acquire_all
+from ddsdr.receiver.config import configure
 
 RATE, LENGTH, PERIODS, NOISE = 1e6, 250, 300, 0.01
 SENT = [noise_like(np.random.default_rng(seed), LENGTH) for seed in range(4)]
@@ -24,8 +26,12 @@ def air(*levels_db, periods=PERIODS):
     return pilots + noise(np.random.default_rng(9), LENGTH * periods, NOISE)
 
 
+def configured(pilots):
+    return [configure(pilot, RATE, {"max_doppler": 500}) for pilot in pilots]
+
+
 def measured(samples, pilots, pieces=1):
-    bank = Bank(pilots, RATE, max_doppler=500)
+    bank = Bank(configured(pilots))
     batches = [*map(bank.push, np.array_split(samples, pieces)), bank.finish()]
     return [np.concatenate(rows) for rows in zip(*batches, strict=True)]
 
@@ -44,7 +50,7 @@ def test_each_pilot_is_followed_as_if_alone(levels_db, locked):
 
 
 def test_a_search_finds_a_pilot_under_two_others():
-    found = acquire_all(air(0, 25, 20), PILOTS, RATE, max_doppler=500)
+    found = acquire_all(air(0, 25, 20), configured(PILOTS))
     assert [each.detected for each in found] == [True, True, True, False]
     for each, lag in zip(found, LAGS, strict=False):
         assert abs(each.paths[0].delay_s * RATE - lag) < min(4 * each.paths[0].delay_std_s * RATE, 0.01)

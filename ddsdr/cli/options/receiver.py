@@ -68,6 +68,12 @@ def add_receiver_options(parser: argparse.ArgumentParser, *, several_pilots: boo
         help="the pilot file is a preamble, sent at any times: a row for each",
     )
     add(
+        "-v",
+        "--verbose",
+        action="store_true",
+        help="log each search, lock, refusal and loss, with its figures",
+    )
+    add(
         "--remove-dc",
         action=argparse.BooleanOptionalAction,
         help="remove the radio's DC offset (default: when one is seen)",

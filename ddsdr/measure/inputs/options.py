@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
 
@@ -15,6 +15,7 @@ from ddsdr.io.samples.recording import Recording
 from ddsdr.measure.inputs.radio_response import as_delivered
 from ddsdr.model.baseband import HIGHEST_AUDIO_RATE, Passband, is_bare_and_real, passband_of
 from ddsdr.model.pilot import Pilot, require_pilot
+from ddsdr.receiver.config import ReceiverConfig, configure
 from ddsdr.receiver.options import ReceiverOptions, given_options
 from ddsdr.units import SPEED_OF_LIGHT, format_quantity
 
@@ -88,9 +89,6 @@ class Setup:
         self.carrier_at(None)
         self._check_references(given)
         self.calibration = self._load(given.get("calibration"))
-        if self.calibration is not None:
-            delivered = as_delivered(self.pilot, self.calibration, self.receiver)
-            self.pilot, self.calibration, self.receiver = delivered
 
     @property
     def relative_to(self) -> str | None:
@@ -156,12 +154,9 @@ class Setup:
                 return float(carrier)
         return None
 
-    def receiver_at(self, tuned_to: float | None, *, reference: bool = False) -> ReceiverOptions:
+    def receiver_at(self, tuned_to: float | None) -> ReceiverOptions:
         """The receiver's options for a capture whose 0 Hz is `tuned_to`. They suit any pilot."""
-        options: ReceiverOptions = {**self.receiver, "carrier": self._stated(tuned_to)}
-        if reference:  # its pilot stands still, and would be taken for clutter
-            options["remove_clutter"] = False
-        return options
+        return {**self.receiver, "carrier": self._stated(tuned_to)}
 
     def metres_per_second(self, carrier: float | None) -> float | None:
         """The range that a second of delay stands for; None if nothing says what kind of wave it is."""
@@ -206,3 +201,45 @@ class Setup:
                 f"{self.period:g} s; calibrate again with this pilot and period"
             )
         return calibration
+
+
+@dataclass(frozen=True, eq=False)
+class CaptureSetup:
+    """A setup once its capture is open.
+
+    Attributes:
+        config: of the measured channel's receiver, whose pilot has passed the calibrated radios.
+        calibration: as far as it applies to this capture.
+        tuned_to: the radio frequency of the capture's 0 Hz, if known.
+    """
+
+    setup: Setup
+    config: ReceiverConfig
+    calibration: Calibration | None
+    tuned_to: float | None
+
+    @property
+    def reference_config(self) -> ReceiverConfig:
+        """The reference channel's pilot stands still, and would be taken for clutter."""
+        return replace(self.config, remove_clutter=False) if self.config.remove_clutter else self.config
+
+    def for_sounding(self) -> CaptureSetup:
+        """With the dwells kept, and not decimated to a design rate at which harmonics alias."""
+        config = self.config
+        if config.waveform.is_burst or config.remove_clutter:
+            flag = "--bursts" if config.waveform.is_burst else "--remove-clutter"
+            raise InputError(f"a channel is measured from all that repeats in every period; leave out {flag}")
+        if config.receiver_rate is None and config.sampling.rate < config.sampling.bandwidth:
+            config = replace(config, receiver_rate=config.sample_rate)
+        return replace(self, config=replace(config, keeps_dwells=True))
+
+
+def for_capture(setups: Sequence[Setup], sample_rate: float, tuned_to: float | None) -> list[CaptureSetup]:
+    """All pilots take the first one's options, which opening the capture has completed."""
+    options, opened = setups[0].receiver_at(tuned_to), []
+    for setup in setups:
+        config, calibration = configure(setup.pilot, sample_rate, options), setup.calibration
+        if calibration is not None:
+            config, calibration = as_delivered(config, calibration)
+        opened.append(CaptureSetup(setup, config, calibration, tuned_to))
+    return opened

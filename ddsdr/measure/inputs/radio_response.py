@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from ddsdr.errors import require_finite, require_positive, warn
+from ddsdr.errors import warn
 from ddsdr.io.results.calibration import Calibration, Response
 from ddsdr.model.arrays import Array
-from ddsdr.model.baseband import HIGHEST_AUDIO_RATE, is_bare_and_real, passband_of
+from ddsdr.model.baseband import HIGHEST_AUDIO_RATE, is_bare_and_real
 from ddsdr.model.filters import ideal_lowpass
 from ddsdr.model.pilot import Pilot
 from ddsdr.receiver.config import ReceiverConfig
-from ddsdr.receiver.options import ReceiverOptions
 
 _MOST_POINTS = 1025
 _PIECES = (1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of a cubic spline
@@ -72,19 +70,20 @@ def is_enough(response: Response, pilot: Pilot, bandwidth: float) -> bool:
     return unknown_share(response, pilot, bandwidth) <= _UNKNOWN_SHARE
 
 
-def as_delivered(
-    pilot: Pilot, calibration: Calibration, options: ReceiverOptions
-) -> tuple[Pilot, Calibration, ReceiverOptions]:
-    """The pilot as the calibrated radios deliver it, at its old power; and what goes with that pilot.
+def as_delivered(config: ReceiverConfig, calibration: Calibration) -> tuple[ReceiverConfig, Calibration]:
+    """With the pilot as the calibrated radios deliver it, at its old power; and its calibration.
 
     A response that cannot be used is left out.
     """
     response = calibration.response
     if response is None:
-        return pilot, calibration, options
-    sent, moved = _at_baseband(pilot, calibration, options)
-    bandwidth = require_positive("bandwidth", moved.get("bandwidth") or sent.bandwidth)
-    offset, reason = require_finite("frequency_offset", moved.get("frequency_offset", 0.0)), ""
+        return config, calibration
+    sent, bandwidth, offset, reason = (
+        config.waveform.given,
+        config.sampling.bandwidth,
+        config.frequency_offset,
+        "",
+    )
     if abs(offset - response.frequency_offset_hz) > _SAME_PLACE * bandwidth:
         reason = (
             f"it was measured at a frequency offset of {response.frequency_offset_hz:g} Hz, not "
@@ -97,7 +96,7 @@ def as_delivered(
         )
     if reason:
         warn(f"the calibration's delay is used, but not its frequency response: {reason}")
-        return pilot, replace(calibration, response=None), options
+        return config, replace(calibration, response=None)
     gains = gains_at(response, sent.frequencies)
     if sent.bandwidth <= HIGHEST_AUDIO_RATE and is_bare_and_real(sent):  # sound stays real
         gains = (gains + gains_at(response, -sent.frequencies).conj()) / 2
@@ -108,21 +107,7 @@ def as_delivered(
     power = np.abs(sent.coefficients) ** 2 * ideal_lowpass(sent.frequencies, bandwidth)
     scale = math.sqrt(power.sum() / (power @ np.abs(gains) ** 2)) if power.any() else 1.0
     delivered = replace(sent, coefficients=sent.coefficients * gains * scale)
-    return delivered, replace(calibration, delay_std_s=response.delay_std_s), moved
-
-
-def _at_baseband(
-    pilot: Pilot, calibration: Calibration, options: ReceiverOptions
-) -> tuple[Pilot, ReceiverOptions]:
-    """A real passband pilot is brought down before it is shaped, which would move its centre."""
-    if passband_of(pilot) is None:
-        return pilot, options
-    like: ReceiverOptions = {"carrier": calibration.carrier_hz, **options}
-    config = ReceiverConfig(pilot, calibration.sample_rate_hz, **like)
-    if config.filled_band is None:
-        return pilot, options
-    changed = {name: getattr(config, name) for name in ("frequency_offset", "carrier", "filled_band")}
-    return config.pilot, cast(ReceiverOptions, {**options, **changed})
+    return config.with_pilot(delivered), replace(calibration, delay_std_s=response.delay_std_s)
 
 
 def _modelled(pilot: Pilot) -> Array:

@@ -9,13 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from ddsdr.io.results.calibration import Calibration
-from ddsdr.measure.report.ranging import with_columns
+from ddsdr.measure.ranging import with_columns
 from ddsdr.measure.trajectory.breaks import Cutter, points_of
 from ddsdr.measure.trajectory.drift import Drift
 from ddsdr.model.arrays import Array
 from ddsdr.model.sampling import Sampling
+from ddsdr.receiver.error_budget import ErrorBudget, Term
 from ddsdr.receiver.fit.likelihood import wrap
-from ddsdr.receiver.rows import ESTIMATES
+from ddsdr.receiver.rows import unlock
 
 _UNKNOWN_DRIFT_STD = 20e-6  # an ordinary crystal's error, until the drift has been measured
 
@@ -40,8 +41,9 @@ class FirstPathReference:
         relative = self._difference(rows, rows[earliest])
         relative["delay_s"] %= self._period
         itself = (earliest == np.arange(len(rows))) & locked
-        for name in ("delay_std_s", "doppler_std_hz", "delay_floor_s", "doppler_floor_hz"):
-            relative[name][itself] = 0.0
+        exact = relative[itself]
+        ErrorBudget().write(exact)
+        relative[itself] = exact
         return relative
 
 
@@ -60,9 +62,9 @@ class FixedReference:
             difference = rows["delay_s"][rows["locked"].argmax()] - stored.delay_s
             self._whole_periods = float(difference - wrap(difference, self._period))
         reference["delay_s"] = stored.delay_s + (self._whole_periods or 0.0)
-        reference["delay_std_s"] = reference["delay_floor_s"] = stored.delay_std_s  # the same in every row
         reference["doppler_hz"] = stored.doppler_hz
-        reference["doppler_std_hz"] = reference["doppler_floor_hz"] = stored.doppler_std_hz
+        budget = ErrorBudget().add(Term.TIMING, delay=stored.delay_std_s**2, doppler=stored.doppler_std_hz**2)
+        budget.write(reference)
         reference["phase_cycles"] = stored.doppler_hz * rows["time_s"]
         reference["locked"] = 1
         return self._difference(rows, reference)
@@ -107,22 +109,25 @@ class ChannelReference:
 
     def _at(self, times: Array) -> Array:
         if not len(self._reference):
-            return _unlock(np.zeros(len(times), self._reference.dtype), np.ones(len(times), bool))
+            none = np.zeros(len(times), self._reference.dtype)
+            unlock(none, np.ones(len(times), bool))
+            return none
         known = self._reference["time_s"]
         nearest = self._reference[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
         ahead = times - nearest["time_s"]
-        drift, drift_std = self._drift.trend.slope, self._drift.trend.slope_std
+        drift, drift_std = self._drift.slope
         if not drift_std < _UNKNOWN_DRIFT_STD:
             drift, drift_std = 0.0, _UNKNOWN_DRIFT_STD
         nearest["delay_s"] += drift * ahead
-        nearest["delay_std_s"] = np.hypot(nearest["delay_std_s"], drift_std * ahead)
+        ErrorBudget.of(nearest).add(Term.THERMAL, delay=(drift_std * ahead) ** 2).write(nearest)
         nearest["phase_rad"] += 2 * np.pi * nearest["doppler_hz"] * ahead
         nearest["phase_cycles"] += nearest["doppler_hz"] * ahead
-        return _unlock(nearest, np.abs(ahead) > self._window)
+        unlock(nearest, np.abs(ahead) > self._window)
+        return nearest
 
 
 class _Difference:
-    """Rows less their reference. The count of turns starts again wherever that of either side does."""
+    """Rows less their reference. The count of cycles starts again wherever that of either side does."""
 
     def __init__(self) -> None:
         self._open: dict[int, tuple[Array, int, float]] = {}  # by path: its sides, stretch and first phase
@@ -131,8 +136,7 @@ class _Difference:
         relative = with_columns(rows, {"reference_delay_s": reference["delay_s"]})
         for name in ("delay_s", "doppler_hz", "phase_cycles"):
             relative[name] -= reference[name]
-        for name in ("delay_std_s", "doppler_std_hz", "delay_floor_s", "doppler_floor_hz"):
-            relative[name] = np.hypot(rows[name], reference[name])
+        (ErrorBudget.of(rows) + ErrorBudget.of(reference)).write(relative)
         relative["phase_rad"] = wrap(rows["phase_rad"] - reference["phase_rad"], 2 * np.pi)
         relative["locked"] &= reference["locked"]
         sides = np.column_stack([rows["stretch"], reference["stretch"], reference["path"]])
@@ -152,10 +156,3 @@ class _Difference:
         relative["phase_cycles"][locked] -= origins[begun[1:]]
         relative["stretch"][own] = np.maximum(stretch + begun[np.cumsum(is_locked)], 0)
         self._open[path] = (history[-1].copy(), stretch + int(begun[-1]), float(origins[-1]))
-
-
-def _unlock(rows: Array, where: Array) -> Array:
-    for name in ESTIMATES:
-        rows[name][where] = np.nan
-    rows["locked"][where] = 0
-    return rows

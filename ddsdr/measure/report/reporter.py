@@ -3,22 +3,32 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ddsdr.errors import warn
 from ddsdr.io.results.calibration import Calibration
-from ddsdr.measure.inputs.options import Setup
-from ddsdr.measure.report.ranging import with_range
+from ddsdr.measure.inputs.options import CaptureSetup
+from ddsdr.measure.ranging import with_range
 from ddsdr.measure.report.relative import ChannelReference, FirstPathReference, FixedReference
 from ddsdr.measure.summaries.summary import Summary
 from ddsdr.model.arrays import Array
-from ddsdr.model.sampling import Sampling
-from ddsdr.receiver import ROW
+from ddsdr.receiver import ROW, PathEstimate
 from ddsdr.receiver.history import Findings
 
 _SAME_CARRIER = 0.01  # the share by which a tuner may move before its delay is in doubt
+_ROW_ONLY = {*(ROW.names or ()), "displacement_m"} - PathEstimate.__dataclass_fields__.keys()
+
+
+def as_paths(reported: Array, scores_db: Iterable[float]) -> list[dict[str, float]]:
+    """One window's reported rows, as a search or a profile lists its paths."""
+    names = [name for name in reported.dtype.names or () if name not in _ROW_ONLY]
+    return [
+        {name: float(row[name]) for name in names} | {"score_db": float(score)}
+        for row, score in zip(reported, scores_db, strict=False)
+    ]
 
 
 class Reporter:
@@ -30,17 +40,18 @@ class Reporter:
         template: no rows, with the columns of the reported ones.
     """
 
-    def __init__(self, setup: Setup, sampling: Sampling, sample_rate: float, tuned_to: float | None) -> None:
-        self._setup, self._sampling, self._sample_rate = setup, sampling, sample_rate
-        self.carrier = setup.carrier_at(tuned_to)
+    def __init__(self, opened: CaptureSetup) -> None:
+        setup, sampling, calibration = opened.setup, opened.config.sampling, opened.calibration
+        self._setup, self._config, self._sampling = setup, opened.config, sampling
+        self.carrier = setup.carrier_at(opened.tuned_to)
         self.metres = setup.metres_per_second(self.carrier)
         if self.metres is not None:
             setup.warn_if_taken_for_light(self.carrier)
         none = np.zeros(0, ROW)
         self._reference: ChannelReference | FirstPathReference | FixedReference | None = None
-        if setup.calibration is not None:
-            self._compare_settings(setup.calibration)
-            self._reference = FixedReference(setup.calibration, sampling.period)
+        if calibration is not None:
+            self._compare_settings(calibration)
+            self._reference = FixedReference(calibration, sampling.period)
         elif setup.reference_channel is not None:
             self._reference = ChannelReference(sampling, none, bursts=setup.bursts)
         elif setup.relative_to_first_path:
@@ -65,7 +76,7 @@ class Reporter:
             rows = self._reference.subtract(rows)
         return measured, with_range(rows, self.metres, self.carrier)
 
-    def new_summary(self, *, aligned: bool, pause: float = 0.0) -> Summary:
+    def new_summary(self, *, aligned: bool) -> Summary:
         """An empty summary that suits the reported rows."""
         return Summary(
             self._sampling,
@@ -74,16 +85,16 @@ class Reporter:
             wrapped=isinstance(self._reference, ChannelReference | FirstPathReference),
             metres=self.metres,
             bursts=self._setup.bursts,
-            pause=pause,
+            pause=self._config.waveform.period - self._config.waveform.gate,
         )
 
-    def facts(self, undersampled: bool) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         """The settings in force, as a result's JSON names them."""
         return {
-            "sample_rate_hz": self._sample_rate,
+            "sample_rate_hz": self._config.sample_rate,
             "bandwidth_hz": self._sampling.bandwidth,
             "receiver_rate_hz": self._sampling.rate,
-            "undersampled": bool(undersampled),
+            "undersampled": bool(self._config.undersampled),
             "carrier_hz": self.carrier,
             "relative_to": self._setup.relative_to,
             "pilot": self._setup.pilot_name,
@@ -93,8 +104,8 @@ class Reporter:
         """What the receiver saw beside the pilot, as a result's JSON names it."""
         metres, slowest, earlier = self.metres or math.nan, found.slowest_doppler_hz or math.nan, None
         if found.earlier_path is not None:
-            lead, level_db = map(float, found.earlier_path)
-            earlier = {"lead_s": lead, "lead_m": lead * metres, "level_db": level_db}
+            ahead, level_db = map(float, found.earlier_path)
+            earlier = {"lead_s": ahead, "lead_m": ahead * metres, "level_db": level_db}
         return {
             "tones": [tone._asdict() for tone in found.tones],
             "slowest_doppler_hz": slowest,
@@ -104,7 +115,7 @@ class Reporter:
 
     def _compare_settings(self, calibration: Calibration) -> None:
         for name, then, now, tolerance in (
-            ("sample rate", calibration.sample_rate_hz, self._sample_rate, 1e-6),
+            ("sample rate", calibration.sample_rate_hz, self._config.sample_rate, 1e-6),
             ("bandwidth", calibration.bandwidth_hz, self._sampling.bandwidth, 1e-6),
             ("carrier", calibration.carrier_hz, self.carrier, _SAME_CARRIER),
         ):

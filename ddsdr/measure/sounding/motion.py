@@ -1,4 +1,9 @@
-"""What changes from one short fold to the next: delay against time and against Doppler, in flat memory."""
+"""What changes from one short estimate to the next: delay against time and against Doppler, in flat memory.
+
+A frame is the impulse response of a few periods. The scattering function is the power spectrum of each
+delay's frames, averaged as in Welch's method, after their mean is taken off (Molisch, Wireless
+Communications).
+"""
 
 from __future__ import annotations
 
@@ -9,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, special
 
-from ddsdr.measure.sounding.fold_sum import Placement, resized
+from ddsdr.measure.sounding.placement import Placement
 from ddsdr.measure.sounding.still import Band, Still
 from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import turn
 from ddsdr.model.peaks import parabola_peak
-from ddsdr.receiver.channel.estimate import ChannelEstimate
+from ddsdr.receiver.channel.estimate import ChannelEstimate, resized
 
 _MOST_LAGS = 2**13
 _MAP_CELLS, _MOST_FRAMES = 2**20, 2**12  # in one transform over time
@@ -22,14 +27,14 @@ _LEAST_FRAMES = 8
 _MOST_COLUMNS = 256
 _TRUST = 0.1  # as for the still profile, but here noise matters more than sidelobes
 _FALSE_ALARM = 1e-4
-# The lead's own fit takes up a little of each moving echo, which leaves ghosts at the still paths.
+# The strongest path's own fit takes up a little of each moving echo, which leaves ghosts at the still paths.
 _GHOST_BESIDE, _GHOST_ANYWHERE = 0.03, 1e-3  # of the strongest at the same Doppler shift, and of all
 _STEADY, _FAINT = 0.4, 6.0  # a path holds this share of what stands so many times over the noise at its delay
 _LOBE = 5  # Doppler steps that one steady echo covers
 
 
 class Framer:
-    """Turns a short fold into a frame: the channel at `lags`, less a first estimate of the still one."""
+    """Turns a short estimate into a frame: the channel at `lags`, less a first estimate of the still one."""
 
     def __init__(self, still: Still) -> None:
         self.band, self.baseline = still.band, still.harmonics
@@ -38,25 +43,25 @@ class Framer:
         self.kept = slice(first, first + _MOST_LAGS)
         self.lags = band.lags[self.kept]
         weights = band.filter(estimate, _TRUST)
-        self._weights = weights / (weights * estimate.plain).sum().real
+        self._weights = weights / (weights * estimate.pilot).sum().real
         self.sidelobe = band.sidelobe(estimate, self._weights)
 
     def __call__(self, estimate: ChannelEstimate, place: Placement) -> Array:
         expected = (
             resized(self.baseline, estimate.size) * place.gain * turn(-place.delay * estimate.frequencies)
         )
-        left = (estimate.sums - estimate.weigh(expected)) * turn(place.delay * estimate.frequencies)
-        left = resized(left / (place.gain * estimate.weight), self._weights.size)
+        left = (estimate.sums - estimate.gram(expected)) * turn(place.delay * estimate.frequencies)
+        left = resized(left / (place.gain * estimate.gram.diagonal), self._weights.size)
         return self.band.over_delay(left * self._weights)[self.kept]
 
 
-class Mover(NamedTuple):
-    """A peak of the map, relative to the lead. `score` is its height over the noise."""
+class MovingEcho(NamedTuple):
+    """A peak of the map, relative to the strongest path. `snr` is its height over the noise."""
 
     lag: float
     doppler: float
     power: float
-    score: float
+    snr: float
 
 
 class DopplerMap:
@@ -104,11 +109,11 @@ class DopplerMap:
         power, runs = self.power, self._energy**2 / self._squared_energy
         # Phase noise and tones raise whole rows.
         floor = np.maximum(np.median(power, axis=1, keepdims=True), max(np.median(power), 1e-30))
-        doubt = 1 + 2 / math.sqrt(runs * power.shape[1])
+        median_error = 1 + 2 / math.sqrt(runs * power.shape[1])
         reach = special.gammainccinv(runs, _FALSE_ALARM / power.size) / runs
-        return floor * runs / special.gammainccinv(runs, 0.5), float(reach * doubt)
+        return floor * runs / special.gammainccinv(runs, 0.5), float(reach * median_error)
 
-    def movers(self, least: float, still_lags: Array) -> tuple[Array, list[Mover]]:
+    def echoes(self, least: float, still_lags: Array) -> tuple[Array, list[MovingEcho]]:
         """The moving power at each of the band's lags, and the steady echoes, of those that reach `least`.
 
         A still path whose gain changes slowly adds to that power, but is no further echo.
@@ -125,7 +130,7 @@ class DopplerMap:
         )
         ridge = (power >= np.roll(power, 1, axis=1)) & (power > np.roll(power, -1, axis=1))
         clear = ridge & (power > reach * noise) & (power > ghosts)
-        clear[:, np.abs(framer.lags) < band.width] = False  # the lead is held still
+        clear[:, np.abs(framer.lags) < band.width] = False  # the strongest path is held still
         # An echo's skirts in Doppler are its power too.
         counted = ndimage.maximum_filter1d(clear, 3, axis=0, mode="wrap")
         moving = np.maximum(((power - noise) * counted).sum(axis=0), 0.0)
@@ -138,15 +143,15 @@ class DopplerMap:
         tops &= within > _STEADY * ((power - noise) * (power > _FAINT * noise)).sum(axis=0)
         slow = np.abs(self.dopplers) < _LOBE / 2 * self.step
         tops &= ~np.outer(slow, np.abs(framer.lags - still_lags[:, None]).min(axis=0) < band.width)
-        found = [self._mover(row, column, float(noise[row, 0])) for row, column in np.argwhere(tops)]
+        found = [self._echo(row, column, float(noise[row, 0])) for row, column in np.argwhere(tops)]
         return lines, sorted((each for each in found if each.power >= least), key=lambda each: -each.power)
 
-    def _mover(self, row: int, column: int, noise: float) -> Mover:
+    def _echo(self, row: int, column: int, noise: float) -> MovingEcho:
         rows = np.take(self.power, row + np.arange(_LOBE) - _LOBE // 2, axis=0, mode="wrap")
         patch = np.take(rows, column + np.arange(-1, 2), axis=1, mode="wrap") + 1e-30
         across, height = parabola_peak(*np.log(np.maximum(patch - noise, 1e-30).sum(axis=0)))
         up, _ = parabola_peak(*np.log(patch[_LOBE // 2 - 1 : _LOBE // 2 + 2, 1]))
-        return Mover(
+        return MovingEcho(
             float(self._framer.lags[column] + across * self._framer.band.step),
             float(self.dopplers[row] + up * self.step),
             float(np.exp(height)),

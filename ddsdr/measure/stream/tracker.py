@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ddsdr.errors import require_flag
+from ddsdr.io.samples.recording import Chunk
 from ddsdr.io.samples.stamps import Gap
-from ddsdr.measure.inputs.options import Setup
+from ddsdr.measure.inputs.options import CaptureSetup
 from ddsdr.measure.report.reporter import Reporter
 from ddsdr.measure.stream.feed import Feed, Step
 from ddsdr.model.arrays import Array
-from ddsdr.receiver.bank import Bank
 
 
 class Batch(NamedTuple):
@@ -23,49 +22,34 @@ class Batch(NamedTuple):
     step: Step
 
 
+def feed_for(setups: Sequence[CaptureSetup], aligned: bool, first_sample: int, length: int | None) -> Feed:
+    setup, channels = setups[0].setup, [[each.config for each in setups]]
+    if setup.reference_channel is not None:
+        channels.append([each.reference_config for each in setups])
+    relative = setup.reference_channel is not None or setup.relative_to_first_path
+    return Feed(channels, first_sample=first_sample, length=length, aligned=aligned, relative=relative)
+
+
 class Tracker:
     """A feed, and a reporter for each pilot. Each method gives batches, and works as they are taken.
 
     Args:
-        tuned_to: the radio frequency of the samples' 0 Hz, if known.
+        setups: one for each pilot. `reporter`, `detected` and `failure` are the first one's.
         length: the samples to come, if known.
-        others: further pilots, with the same options. `reporter`, `detected` and `failure` are the first's.
     """
 
     def __init__(
         self,
-        setup: Setup,
-        sample_rate: float,
-        tuned_to: float | None,
+        setups: Sequence[CaptureSetup],
         *,
         aligned: bool = False,
         first_sample: int = 0,
         length: int | None = None,
-        others: Sequence[Setup] = (),
     ) -> None:
-        setups, aligned = [setup, *others], require_flag("aligned", aligned)
-        pilots = [each.pilot for each in setups]
-
-        def new_bank(first: int, *, reference: bool = False) -> Bank:
-            options = setup.receiver_at(tuned_to, reference=reference)
-            return Bank(pilots, sample_rate, aligned=aligned, first_sample=first, **options)
-
-        self._feed = Feed(
-            new_bank,
-            None if setup.reference_channel is None else partial(new_bank, reference=True),
-            sample_rate,
-            first_sample=first_sample,
-            length=length,
-            aligned=aligned,
-            bursts=setup.bursts,
-            relative=setup.reference_channel is not None or setup.relative_to_first_path,
-        )
-        self.pilot_name = setup.pilot_name
-        self.receivers = self._feed.banks[0].receivers
-        self.reporters = [
-            Reporter(each, receiver.sampling, sample_rate, tuned_to)
-            for each, receiver in zip(setups, self.receivers, strict=True)
-        ]
+        self._feed = feed_for(setups, require_flag("aligned", aligned), first_sample, length)
+        self.pilot_name = setups[0].setup.pilot_name
+        self.pilots = self._feed.banks[0].pilots
+        self.reporters = [Reporter(each) for each in setups]
         self.reporter = self.reporters[0]
 
     @property
@@ -78,10 +62,10 @@ class Tracker:
 
     def failure_of(self, pilot: int) -> str | None:
         """Why that pilot has no locked row; None if it has one."""
-        for bank, where in zip(self._feed.banks, ("", "in the reference channel, "), strict=False):
-            if not bank.receivers[pilot].detected:
-                return where + bank.receivers[pilot].failure
-        return None
+        return self._feed.failure_of(pilot)
+
+    def push_chunks(self, chunks: Sequence[Chunk], boundaries: Mapping[int, Gap]) -> Iterator[Batch]:
+        return self._reported(self._feed.push_chunks(chunks, boundaries))
 
     def push(self, channels: Sequence[Array]) -> Iterator[Batch]:
         """`channels` holds equally many samples of the measured channel and of the reference, if any."""

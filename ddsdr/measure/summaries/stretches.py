@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ddsdr.measure.trajectory.breaks import Break, Cut
-from ddsdr.measure.trajectory.fit import Curve
+from ddsdr.measure.trajectory.drift import LISTED_EVENTS
+from ddsdr.measure.trajectory.fit import Trajectory
 from ddsdr.model.arrays import Array
 
-LISTED_EVENTS = 20
 _FEW_ROWS = 8  # fewer say too little about the oscillators' noise, so the rows' own errors count too
 _MISFIT_STEP_DB, _MISFIT_SPAN_DB = 0.1, (-20.0, 120.0)
 _MISFIT_BINS = round((_MISFIT_SPAN_DB[1] - _MISFIT_SPAN_DB[0]) / _MISFIT_STEP_DB) + 1
@@ -56,7 +56,7 @@ class Line:
 
 
 class Stretch:
-    """Locked rows through which the carrier's turns were counted and the delay did not jump.
+    """Locked rows through which the carrier's cycles were counted and the delay did not jump.
 
     Args:
         independent: aligned estimates. Their prior pulls them all one way, so no error averages down.
@@ -66,7 +66,7 @@ class Stretch:
         self.line, self._independent = line, independent
         self._first = self._last = float(first["time"])
         self._whole = float(first["whole"])
-        self._delay, self._doppler, self._phase = Curve(), Curve(), Curve()
+        self._delay, self._doppler, self._phase = Trajectory(), Trajectory(), Trajectory()
         self._weight = self._floors = self._doppler_variances = self._doppler_floor = 0.0
 
     @property

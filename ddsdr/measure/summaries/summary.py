@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ddsdr.measure.report.ranging import range_factors
+from ddsdr.measure.ranging import range_factors
 from ddsdr.measure.summaries.arrivals import Arrivals
-from ddsdr.measure.summaries.stretches import LISTED_EVENTS, Stretch, Stretches
+from ddsdr.measure.summaries.stretches import Stretch, Stretches
 from ddsdr.measure.trajectory.breaks import Cut, Cutter, points_of
-from ddsdr.measure.trajectory.drift import Drift
-from ddsdr.measure.trajectory.trend import Trend
+from ddsdr.measure.trajectory.drift import LISTED_EVENTS, Drift
+from ddsdr.measure.trajectory.fit import Trajectory
 from ddsdr.model.arrays import Array
 from ddsdr.model.sampling import Sampling
+from ddsdr.receiver.probabilities import CLEAR_SIGMAS, LIKELY_SIGMAS
 
 
 @dataclass
@@ -58,7 +59,7 @@ class Summary:
         self.boundaries = 0
         self.drift = Drift()
         self._as_measured = Cutter(sampling, independent=independent) if relative else None
-        self._shift = Trend()  # Doppler over carrier
+        self._shift = Trajectory()  # Doppler over carrier
         self._sampling, self._metres, self._pause = sampling, metres, pause
         self._in_outage = False
         self._cutters = defaultdict[int, Cutter](
@@ -87,7 +88,7 @@ class Summary:
             self.drift.add(self._as_measured.push(points))
         if carrier:
             time, doppler, std = (measured[n][chosen] for n in ("time_s", "doppler_hz", "doppler_std_hz"))
-            self._shift.add(time, doppler / carrier, std / carrier)
+            self._shift.add(time, doppler / carrier, (std / carrier) ** 2)
 
     def boundary(self) -> None:
         """The capture breaks here, and so does every stretch."""
@@ -102,16 +103,22 @@ class Summary:
     @property
     def expected_drift(self) -> float:
         """−Doppler/carrier: the drift that motion, or a clock shared by tuner and sampler, gives."""
-        return -self._shift.mean
+        return -self._shift.line().mean if self._shift.count else math.nan
 
     @property
     def looks_inverted(self) -> bool:
         """Whether the drift agrees with +Doppler/carrier, and clearly not with −Doppler/carrier."""
-        drift, expected = self.drift.trend.slope, self.expected_drift
-        std = math.hypot(self.drift.trend.slope_std, self._shift.mean_std)
-        agrees = abs(drift + expected) <= 3 * std + 0.1 * abs(expected)
+        if not self._shift.count:
+            return False
+        (drift, drift_std), shift = self.drift.slope, self._shift.line()
+        std = math.hypot(drift_std, shift.mean_std)
+        agrees = abs(drift - shift.mean) <= LIKELY_SIGMAS * std + 0.1 * abs(shift.mean)
         # A drift that may be zero proves nothing: a tuning error gives Doppler without drift.
-        return agrees and abs(drift) > 4 * self.drift.trend.slope_std and abs(drift - expected) > 6 * std
+        return (
+            agrees
+            and abs(drift) > CLEAR_SIGMAS * drift_std
+            and abs(drift + shift.mean) > 2 * LIKELY_SIGMAS * std
+        )
 
     @property
     def stretch_count(self) -> int:

@@ -1,96 +1,74 @@
-"""Which paths to follow, so that the earliest of them lies nearest to the channel's onset.
+"""Which still paths to track, so that the earliest of them lies nearest to the channel's onset.
 
-The strongest path by itself is always one choice, so no other is taken unless it promises to be better.
+Each choice of paths is rated by the squared error that a row would have:
+
+    (its first delay − the onset)² + the onset's variance + noise + the pull of what the paths leave.
+
+More paths take away bias and add noise. The strongest path by itself is always one choice, so no other is
+taken unless it promises to be better.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ddsdr.receiver.acquisition.lock import Lock, analyzed, beside
-from ddsdr.receiver.channel.analysis import FIRST_LEVEL, MOST_PATHS, arrivals
+from ddsdr.receiver import empirical
+from ddsdr.receiver.acquisition.lock import Lock
+from ddsdr.receiver.channel.analysis import MOST_PATHS
 from ddsdr.receiver.channel.onset import Onset, onset_of
-from ddsdr.receiver.channel.paths import PathModel, fit_paths, resolve
+from ddsdr.receiver.channel.order import resolve
+from ddsdr.receiver.channel.path_model import PathModel, fit_paths
 from ddsdr.receiver.channel.pull_in import pull_in
-from ddsdr.receiver.loop.hypothesis import Hypothesis, PathState
-from ddsdr.receiver.loop.state import LoopConfig, LoopState
+from ddsdr.receiver.loop.hypothesis import Cluster
+from ddsdr.receiver.probabilities import CLEAR_SIGMAS
 
-_FOLLOWED = 6  # paths: the first, the strongest, and those that bear most on the first
-# A delay's scatter from slice to slice, over the gap to the next path: up to the first the loop's fit has no
-# bias, and past the second it loses the path.
-_LINEAR, _STEADY = 0.04, 0.25
-_MISSED = 0.3  # in cells: an onset this far before the resolved paths gets a path of its own
-_STAYS = 0.1  # in cells: how far the loop may move a path from its place in the fold
-_BETTER = 0.9  # of the squared error, for each further path
-_SPARSE = 0.05  # of what the lead leaves
+_MOST_TRACKED = 6  # the first, the strongest, and those that bear most on the first
+_MISSED_CELLS = 0.3  # an onset this far before the resolved paths gets a path of its own
+_STAYS_CELLS = 0.1  # how far the loop may move a path from its place in the model
 _TRIES = 3
-_MOTION = ("drift", "drift_variance", "frequency", "frequency_variance", "doppler_rate")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Close(Hypothesis):
-    """Close paths need longer slices than their powers say, and at first show their own motion poorly.
-
-    So the first `count` courses start with the motion that they showed `together`, as one path.
-    """
-
-    together: PathState
-    count: int
-    least_slice: int
-
-    def slice_periods(self) -> int:
-        return max(super().slice_periods(), self.least_slice)
-
-    def in_step(self) -> _Close:
-        motion = {name: getattr(self.together, name) for name in _MOTION}
-        path_states = tuple(path_state._replace(**motion) for path_state in self.paths[: self.count])
-        return replace(self, paths=path_states + self.paths[self.count :])
-
-    def state(self, loop: LoopConfig, time: float) -> LoopState:
-        return Hypothesis.state(self.in_step(), loop, time)
 
 
 def with_first_path(lock: Lock) -> Lock:
     """The lock with the earliest paths reported in their order, and their neighbours fitted with them."""
-    ladder, wanted = [lock.analysis.tracked], lock.hypothesis.config.paths
-    while len(ladder) < MOST_PATHS:
-        ladder.append(resolve(ladder[-1], len(ladder) + 1))
-        if len(ladder[-1].delays) < len(ladder):
+    by_order = [lock.analysis.tracked]
+    while len(by_order) < MOST_PATHS:
+        by_order.append(resolve(by_order[-1], len(by_order) + 1))
+        if len(by_order[-1].delays) < len(by_order):
             break
-    resolved, most = ladder[-1], max(_FOLLOWED, wanted + 1)
-    first = arrivals(resolved)[0]
-    if resolved.misfit < _SPARSE * ladder[0].misfit and len(resolved.delays) <= most:
-        # Echoes pull on the lead and so blur its fold. One that is made with them tells if they are all.
+    resolved, most = by_order[-1], max(_MOST_TRACKED, lock.hypothesis.config.paths + 1)
+    if resolved.misfit < empirical.SPARSE_MISFIT / 2 * by_order[0].misfit and len(resolved.delays) <= most:
+        # Echoes pull on the strongest path, and blur its estimate. One made with them tells if they are all.
+        first = resolved.arrivals[0]
         sharp = Onset(float(resolved.delays[first]), float(resolved.variances[first]), False)
         more = _best_of([resolved], sharp, lock)
         if more is not None and more.analysis.cause is None:
             return more
-    onset = onset_of(resolved, first)
-    return _best_of([*ladder[1:most], *_about_onset(resolved, onset, most)], onset, lock) or lock
+    onset = onset_of(resolved)
+    return _best_of([*by_order[1:most], *_about_onset(resolved, onset, most)], onset, lock) or lock
 
 
 def _best_of(choices: list[PathModel], onset: Onset, lock: Lock) -> Lock | None:
-    """None if the lead by itself is as good."""
+    """None if the strongest path by itself is as good."""
 
     def rank(choice: PathModel) -> tuple[int, float]:
-        return -min(len(choice.delays), lock.hypothesis.config.paths), _cost(choice, onset, lock)
+        return -min(len(choice.delays), lock.hypothesis.config.paths), _squared_error(choice, onset, lock)
 
-    choices = [each for each in choices if len(each.delays) > 1 and _can_be_followed(each, lock)]
+    choices = [each for each in choices if len(each.delays) > 1 and _can_be_tracked(each, lock)]
     for choice in sorted(choices, key=rank)[:_TRIES]:
-        if rank(choice) < rank(lock.analysis.tracked) and (more := _following(choice, lock)) is not None:
+        if rank(choice) < rank(lock.analysis.tracked) and (more := _tracking(choice, lock)) is not None:
             return more
     return None
 
 
 def _about_onset(resolved: PathModel, onset: Onset, most: int) -> Iterator[PathModel]:
     """The strongest path, one at the onset, and more and more of those that bear on that one."""
-    order, width = arrivals(resolved), resolved.estimate.width
+    order, width = resolved.arrivals, resolved.estimate.width
     delays, powers = resolved.delays[order], np.abs(resolved.gains[order]) ** 2
-    if (delays[0] - onset.delay) * width > _MISSED:
+    if (delays[0] - onset.delay) * width > _MISSED_CELLS:
         delays, powers = np.r_[onset.delay, delays], np.r_[0.0, powers]
     bearing = powers / (1 + ((delays - onset.delay) * width) ** 2)
     chosen = list(dict.fromkeys([int(np.argmax(powers)), 0, *np.argsort(-bearing).tolist()]))
@@ -101,67 +79,51 @@ def _about_onset(resolved: PathModel, onset: Onset, most: int) -> Iterator[PathM
 def _scatter(choice: PathModel, lock: Lock) -> float:
     """The largest variance of a path's delay in one period, over the square of its gap to the next."""
     gaps = np.minimum(choice.gaps.min(axis=1), 1.0) / choice.estimate.width
-    return float(np.max(choice.variances / gaps**2)) * _periods(lock)
+    return float(np.max(choice.variances / gaps**2)) * lock.dwell.periods
 
 
-def _can_be_followed(choice: PathModel, lock: Lock) -> bool:
-    energies, longest = choice.energies, min(_periods(lock), lock.hypothesis.config.sampling.periods)
+def _can_be_tracked(choice: PathModel, lock: Lock) -> bool:
+    energies, longest = choice.energies, min(lock.dwell.periods, lock.hypothesis.config.sampling.periods)
     return bool(
-        choice.is_distinct
-        and energies[np.argmin(choice.delays)] >= FIRST_LEVEL * energies.max()
-        and _scatter(choice, lock) / longest < _STEADY**2
+        choice.is_resolved
+        and energies[np.argmin(choice.delays)] >= empirical.FIRST_PATH_LEVEL * energies.max()
+        and _scatter(choice, lock) / longest < empirical.MOST_SCATTER**2
     )
 
 
-def _cost(choice: PathModel, onset: Onset, lock: Lock) -> float:
-    """The squared error that one row is expected to have, raised a little for each path."""
-    first = int(np.argmin(choice.delays))
-    noise = choice.variances[first] * _periods(lock) / lock.hypothesis.config.sampling.periods
-    # What the paths leave pulls on the first, by an amount that changes with the channel.
-    left = max(choice.estimate.misfit(choice.residual), 0.0) / (
-        choice.estimate.split.noise * choice.estimate.split.rank
-    )
-    pull = choice.variances[first] * left
-    return float((onset.doubt(choice.delays[first]) + noise + pull) / _BETTER ** len(choice.delays))
+def _squared_error(choice: PathModel, onset: Onset, lock: Lock) -> float:
+    first, estimate = int(np.argmin(choice.delays)), choice.estimate
+    noise = choice.variances[first] * lock.dwell.periods / lock.hypothesis.config.sampling.periods
+    misfit = max(estimate.misfit(choice.residual), 0.0) / (estimate.noise.power * estimate.noise.rank)
+    error = onset.squared_error(choice.delays[first]) + noise + choice.variances[first] * misfit
+    return float(error * empirical.COST_OF_A_PATH ** len(choice.delays))
 
 
-def _periods(lock: Lock) -> int:
-    return int(lock.dwell.used["periods"].sum())
-
-
-def _following(choice: PathModel, lock: Lock) -> Lock | None:
+def _tracking(choice: PathModel, lock: Lock) -> Lock | None:
     """None if the loop does not keep the paths where they are."""
     hypothesis, order = lock.hypothesis, np.argsort(-np.abs(choice.gains))
-    strongest, lags = hypothesis.paths[0], choice.delays[order] * hypothesis.rate
+    lags = choice.delays[order] * hypothesis.rate
     last_shown = np.sort(lags)[: hypothesis.config.paths][-1]
-    path_states = tuple(
-        beside(strongest, lag, abs(gain) ** 2, hidden=bool(lag > last_shown))
+    paths = tuple(
+        hypothesis.strongest.echo(lag, abs(gain) ** 2, hidden=bool(lag > last_shown))
         for lag, gain in zip(lags, choice.gains[order], strict=True)
     )
-    several = _Close(
-        hypothesis.config,
-        replace(hypothesis.replica, roll_off=choice.roll_off),
-        path_states,
-        choice.residual / choice.estimate.freedom,
-        hypothesis.dc,
-        hypothesis.has_bits,
-        together=strongest,
-        count=len(path_states),
-        least_slice=math.ceil(_scatter(choice, lock) / _LINEAR**2),
+    slice_periods = math.ceil(_scatter(choice, lock) / empirical.UNBIASED_SCATTER**2)
+    several = replace(
+        hypothesis,
+        replica=replace(hypothesis.replica, roll_off=choice.roll_off),
+        paths=paths,
+        noise=choice.residual / choice.estimate.freedom,
+        cluster=Cluster(hypothesis.strongest, len(paths), slice_periods),
     )
     dwell = pull_in(several, lock.dwell.block)
-    if dwell is None or dwell.used["periods"].sum() < 0.9 * _periods(lock):
+    if dwell is None or dwell.periods < 0.9 * lock.dwell.periods:
         return None
-    reach = (
-        _STAYS * hypothesis.rate / choice.estimate.width
-        + 4 * np.sqrt(choice.variances[order]) * hypothesis.rate
-    )
+    allowed = _STAYS_CELLS / choice.estimate.width + CLEAR_SIGMAS * np.sqrt(choice.variances[order])
     moved = [
-        after.delay - before.delay - before.drift * (after.time - before.time)
-        for before, after in zip(path_states, dwell.hypothesis.paths, strict=True)
+        new.delay - old.delay_at(new.time) for old, new in zip(paths, dwell.hypothesis.paths, strict=True)
     ]
-    more = analyzed(dwell) if (np.abs(moved) < reach).all() else None
-    if more is None:
+    if not (np.abs(moved) < allowed * hypothesis.rate).all():
         return None
-    assert isinstance(more.hypothesis, _Close)
-    return Lock(replace(more.dwell, hypothesis=more.hypothesis.in_step()), more.analysis, lock.likeness)
+    more = Lock.on(dwell, lock.sidelobe)
+    return replace(more, dwell=replace(more.dwell, hypothesis=more.hypothesis.in_step()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -12,6 +13,7 @@ from ddsdr.model.arrays import Array
 from ddsdr.receiver import messages
 from ddsdr.receiver.config import ReceiverConfig
 from ddsdr.receiver.detection.pulses import Matcher, peaks_apart
+from ddsdr.receiver.waveform import Waveform
 
 _LOOK_SAMPLES, _LOOK_PERIODS, _MOST_SAMPLES = 2**19, 12, 2**20
 _PIECE_CELLS, _USUAL_CELLS, _MOST_CELLS = 2**20, 2**22, 2**24  # of the search for the first arrival
@@ -64,14 +66,12 @@ def period_advice(config: ReceiverConfig, samples: Array) -> str:
 def _arrivals(config: ReceiverConfig, samples: Array) -> Array:
     """The onsets of the pilot, taken as one pulse."""
     try:
-        kept = ("bandwidth", "max_doppler", "carrier", "frequency_offset", "invert_spectrum")
-        options = {name: getattr(config, name) for name in kept}
-        single = ReceiverConfig(
-            config.given, config.sample_rate, receiver_rate=config.sampling.rate, bursts=True, **options
-        )
-        cells = 64 * single.doppler_span * single.gate**2 * config.sampling.rate
-        span = single.doppler_span if cells < _PIECE_CELLS else single.likely_span
-        matcher = Matcher(single.form(0.0), single.gate, span)
+        preamble = config.waveform.given
+        waveform = Waveform.of(preamble, 2 * preamble.period, is_burst=True)
+        single = replace(config, waveform=waveform, receiver_rate=config.sampling.rate, coherent_periods=None)
+        cells = 64 * single.span.searched * waveform.gate**2 * config.sampling.rate
+        span = single.span.searched if cells < _PIECE_CELLS else single.span.likely
+        matcher = Matcher(single.form(0.0), waveform.gate, span)
     except InputError:
         return np.zeros(0)
     level = matcher.level(_PFA, samples.size / config.sampling.rate)
@@ -84,7 +84,7 @@ def _arrivals(config: ReceiverConfig, samples: Array) -> Array:
         by_doppler = matcher.shares(samples[first : first + piece + matcher.length]).max(axis=1)
         if by_doppler.max() > least:
             matcher = Matcher(
-                matcher.form, single.gate, 0.4 / single.gate, matcher.dopplers[by_doppler.argmax()]
+                matcher.form, waveform.gate, 0.4 / waveform.gate, matcher.dopplers[by_doppler.argmax()]
             )
             best = matcher.shares(samples).max(axis=0)
             gap = round(0.9 * matcher.length * matcher.phases)

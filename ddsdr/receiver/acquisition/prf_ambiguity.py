@@ -1,4 +1,9 @@
-"""A pulse's Doppler shift: the turn between pulses gives it only modulo their rate."""
+"""A pulse train's Doppler shift: the phase from pulse to pulse gives it only modulo the PRF, 1/T0.
+
+The phase's slope inside each pulse is unambiguous but coarse. Its mean over the pulses so far is the
+likelihood in the `posterior` over the ambiguities. Until one of them is certain, their spread is a term of
+the error budget.
+"""
 
 from __future__ import annotations
 
@@ -7,82 +12,72 @@ import math
 import numpy as np
 
 from ddsdr.model.arrays import Array
+from ddsdr.receiver import empirical
+from ddsdr.receiver.acquisition.posterior import Posterior, doppler_log_prior
 from ddsdr.receiver.loop.hypothesis import Hypothesis, PathState
+from ddsdr.receiver.probabilities import DECISIVE_LLR
 
-_MISFIT_ALONG = 0.3  # the share of a pulse's misfit that may pass for a frequency shift
-_ONE_CRYSTAL = 0.9  # how likely the drift is to imply the shift, as motion or a crystal's error makes it
-_CARRIER_DOUBT = 0.01  # of the shift
-_TOOTH_DOUBT = 0.1  # of the teeth's spacing
-_LONGEST_SLIDE = 0.25  # in turns over a chirp: its delay can follow one move of this size
-_SEARCH_ERROR = 0.2  # in turns over a pulse: how well the search alone knows the shift
-_ENDS_BIAS, _ENDS_NOISE = 0.07, 1.0  # in turns over a chirp; the second at an SNR of 0 dB
-_CERTAIN = 1e-3  # the probability of another tooth
-_FALL_OFF = 4  # a Student's t of so many degrees: a filter's slope can bias a chirp with no misfit to show
+_LONGEST_MOVE = 0.25  # in cycles over a chirp: its delay can follow one move of this size
+_SEARCH_ERROR = 0.2  # in cycles over a pulse: how well the search alone knows the shift
+_BEYOND_SPAN = 2  # ambiguities that are weighed on each side
 
 
 class PrfAmbiguity:
-    """What the pulses of one path have said so far of which tooth of the comb it is on."""
+    """What the pulses of one path have said so far. Frequencies are in cycles per sample."""
 
     def __init__(self) -> None:
-        self._weight = self._offset = self._floor = 0.0
-        self._score = math.inf  # of one pulse
+        self._weight = self._offset = self._bias_variance = 0.0
+        self._en0 = math.inf  # of one pulse
 
     def add(self, slices: Array, noise_share: float, gate: float) -> None:
-        used = slices[slices["used"] == 1]  # several pulses together see the comb, not the tooth
-        if len(used):
-            weight = float(used["own_weight"].sum()) / noise_share
-            self._weight += weight
-            offset = np.average(used["own_frequency"] - used["frequency"], weights=used["own_weight"])
-            self._offset += (float(offset) - self._offset) * weight / self._weight
-            self._score = float(used["en0"].mean()) / noise_share
-            self._floor = _MISFIT_ALONG * (1 - noise_share) * gate * float(np.mean(1 / used["own_weight"]))
+        pulses = slices[slices["used"] == 1]  # the frequency of several together is ambiguous itself
+        if not len(pulses):
+            return
+        weight = float(pulses["own_weight"].sum()) / noise_share
+        self._weight += weight
+        offset = np.average(pulses["own_frequency"] - pulses["frequency"], weights=pulses["own_weight"])
+        self._offset += (float(offset) - self._offset) * weight / self._weight
+        self._en0 = float(pulses["en0"].mean()) / noise_share
+        misfit = (1 - noise_share) * gate * float(np.mean(1 / pulses["own_weight"]))
+        self._bias_variance = empirical.MISFIT_AS_FREQUENCY * misfit
 
-    def move(self, frequency: float) -> None:
-        self._offset -= frequency
+    def move(self, shift: float) -> None:
+        """The track's frequency has been moved by so much."""
+        self._offset -= shift
 
-    def nearest(self, hypothesis: Hypothesis, path_state: PathState) -> float:
-        """The whole teeth by which the course's frequency should move, in turns per sample."""
-        mean, variance = self._belief(hypothesis, path_state)
-        config, teeth = hypothesis.config, round(mean * hypothesis.period)
-        if config.has_ridge:
-            most = math.ceil(_LONGEST_SLIDE * config.pilot.period / config.gate)
-            teeth = min(max(teeth, -most), most)
-        return teeth / hypothesis.period if mean**2 > 0.25 * variance else 0.0
+    def correction(self, hypothesis: Hypothesis, path: PathState) -> float:
+        """The whole PRFs by which the path's frequency should move."""
+        shifts, posterior = self._posterior(hypothesis, path)
+        mean, waveform = posterior.mean(shifts), hypothesis.config.waveform
+        count = round(mean * hypothesis.period)
+        if waveform.has_ridge:
+            most = math.ceil(_LONGEST_MOVE * waveform.period / waveform.gate)
+            count = min(max(count, -most), most)
+        return count / hypothesis.period if mean**2 > 0.25 * posterior.mean((shifts - mean) ** 2) else 0.0
 
-    def doubt(self, hypothesis: Hypothesis, path_state: PathState) -> float:
-        """The mean square of what the course's frequency lacks; 0 once the tooth is certain."""
-        mean, variance = self._belief(hypothesis, path_state)
-        return mean**2 + variance if (mean**2 + variance) * hypothesis.period**2 > _CERTAIN else 0.0
+    def variance(self, hypothesis: Hypothesis, path: PathState) -> float:
+        """The mean square of what the path's frequency lacks; 0 once it is certain."""
+        shifts, posterior = self._posterior(hypothesis, path)
+        square = posterior.mean(shifts**2)
+        return square if square * hypothesis.period**2 > math.exp(-DECISIVE_LLR) else 0.0
 
-    def _belief(self, hypothesis: Hypothesis, path_state: PathState) -> tuple[float, float]:
-        """The mean and the variance of what the course's frequency lacks, in turns per sample."""
+    def _posterior(self, hypothesis: Hypothesis, path: PathState) -> tuple[Array, Posterior]:
         config, period, rate = hypothesis.config, hypothesis.period, hypothesis.rate
-        span = config.possible_span / rate
-        low, high = (
-            math.ceil((-span - path_state.frequency) * period),
-            math.floor((span - path_state.frequency) * period),
-        )
-        if low > high:
-            return 0.0, 0.0
-        shifts, variance = np.arange(low, high + 1) / period, self._floor
-        variance += 1 / self._weight if self._weight else (_SEARCH_ERROR / (config.gate * rate)) ** 2
-        if config.has_ridge:
-            # Only a chirp's ends tell a shift from a delay. Filters reshape them, and noise can fake them.
-            snr = self._score * hypothesis.replica.cell / config.gate
-            variance += (_ENDS_BIAS**2 + (_ENDS_NOISE / snr) ** 2) / (config.gate * rate) ** 2
-        squares = (shifts - self._offset) ** 2 / variance
-        odds = -(_FALL_OFF + 1) / 2 * np.log1p(squares / _FALL_OFF) if config.has_ridge else -squares / 2
-        if config.carrier:
-            implied = -path_state.drift * config.carrier / rate
-            doubt = (
-                path_state.drift_variance * (config.carrier / rate) ** 2
-                + (_CARRIER_DOUBT * implied) ** 2
-                + (_TOOTH_DOUBT / period) ** 2
-            )
-            bell = np.exp(-((path_state.frequency + shifts - implied) ** 2) / (2 * doubt)) / math.sqrt(
-                2 * math.pi * doubt
-            )
-            odds += np.log(_ONE_CRYSTAL * bell + (1 - _ONE_CRYSTAL) / (2 * span + 1 / period))
-        weights = np.exp(odds - odds.max())
-        mean = float(np.average(shifts, weights=weights))
-        return mean, float(np.average((shifts - mean) ** 2, weights=weights))
+        reach = max(config.span.possible / rate, abs(path.frequency)) * period + _BEYOND_SPAN
+        here = path.frequency * period
+        shifts = np.arange(math.ceil(-reach - here), math.floor(reach - here) + 1) / period
+        lag = empirical.DRIFT_LAG * rate / period / (config.carrier or math.inf)
+        drift_std = math.sqrt(path.drift_variance + lag**2)
+        prior = doppler_log_prior(config, (path.frequency + shifts) * rate, path.drift, drift_std)
+        return shifts, Posterior(self._log_likelihoods(hypothesis, shifts) + prior)
+
+    def _log_likelihoods(self, hypothesis: Hypothesis, shifts: Array) -> Array:
+        waveform, gate = hypothesis.config.waveform, hypothesis.gate
+        variance = self._bias_variance + (1 / self._weight if self._weight else (_SEARCH_ERROR / gate) ** 2)
+        if not waveform.has_ridge:
+            return np.asarray(-((shifts - self._offset) ** 2) / (2 * variance))
+        # Only a chirp's ends tell a shift from a delay. Filters reshape them, and noise can fake them.
+        snr = self._en0 * hypothesis.replica.cell / waveform.gate
+        variance += (empirical.CHIRP_END_BIAS**2 + snr**-2) / gate**2
+        degrees = empirical.CHIRP_END_DEGREES
+        return np.asarray(-(degrees + 1) / 2 * np.log1p((shifts - self._offset) ** 2 / variance / degrees))

@@ -1,162 +1,169 @@
-"""Further paths: each is a lock of its own on what the others leave, and then all are fitted jointly."""
+"""Which paths a track fits, and which of those it reports.
+
+Paths that are still beside the strongest are selected from the path model. One that moves does not repeat
+with the strongest, so no channel estimate shows it. It is acquired in what the known paths leave, which is
+successive cancellation, and then all are fitted jointly. A hidden path is fitted only so that it biases no
+other.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from ddsdr.receiver import empirical
 from ddsdr.receiver.acquisition.first_path import with_first_path
-from ddsdr.receiver.acquisition.lock import (
-    HIDDEN_GAP,
-    HIDDEN_LEVEL,
-    Lock,
-    Refusal,
-    analyzed,
-    lock_on,
-    with_hidden_echoes,
-)
-from ddsdr.receiver.channel.analysis import FIRST_LEVEL
-from ddsdr.receiver.channel.paths import DYNAMIC_RANGE
-from ddsdr.receiver.channel.pull_in import Block, pull_in
-from ddsdr.receiver.detection.detector import Candidate
-from ddsdr.receiver.detection.detectors import AnyDetector, fitting_detector
+from ddsdr.receiver.acquisition.lock import Lock, best_guess
+from ddsdr.receiver.acquisition.verify import verify_candidate
+from ddsdr.receiver.channel.dwell import Dwell
+from ddsdr.receiver.detection.detector import Candidate, Detection
 from ddsdr.receiver.fit.likelihood import wrap
-from ddsdr.receiver.loop.hypothesis import SLICE_EN0, Hypothesis, PathState
+from ddsdr.receiver.front.buffer import Block
+from ddsdr.receiver.loop.hypothesis import Hypothesis, PathState
+from ddsdr.receiver.probabilities import CLEAR_SIGMAS
 
-APART = 0.5  # of a resolution cell, in delay or in Doppler
-_WORSE = 1.1  # times the residual: a joint fit that leaves more has gone astray
-_BIASED_SCORE = 300.0  # of a window: in a weaker one the noise hides a moving echo's bias
-_CLOSEST_MOVER = 0.4  # in cells, for one that is strong enough to be fitted so close
-_MOVER_SHIFT = 1.5  # turns in a period, from the lead's: where such an echo is sought
-_QUICK_CELLS = 2**18
-_STILL = 0.2  # turns from the lead's carrier in a block
-_MOVING_PATHS = 3  # tried, in the search for the first
-_IMAGE_LEVEL = 0.1  # of the lead's power: IQ imbalance makes no stronger image
+# Gives what a dwell's paths leave, and its highest peak; if asked, only near the strongest path's shift.
+ResidualSearch = Callable[[Dwell, bool], tuple[Block, Detection]]
+
+RESOLVED_CELLS = 0.5  # in delay or in Doppler
+_MOST_HIDDEN_ECHOES = 2
+_MOVING_FIRST_PATHS = 3  # tried
+_STILL_CYCLES = 0.2  # against the strongest path's carrier, through a block
+_ASTRAY = 1.1  # times the residual: a joint fit that leaves more has gone astray
 
 
-def with_paths(lock: Lock, detector: AnyDetector, window: float) -> Lock:
-    """The lock with all the paths that were asked for, as far as `window` samples can part them."""
+def select_paths(lock: Lock, search: ResidualSearch, window: float) -> Lock:
+    """`window` is the samples in which reported paths must be resolved."""
     config = lock.hypothesis.config
+    if config.keeps_dwells and config.paths == 1 and not config.first_path:
+        # The echoes are what is measured. But undersampled, their pull swings with the timing.
+        return _with_hidden_echoes(lock) if config.undersampled else lock
     if config.first_path:
-        return _with_earliest(with_first_path(lock), detector, window)
+        return _with_moving_first_path(with_first_path(lock), search, window)
     while len(lock.hypothesis.paths) < config.paths:
-        more = _with_next_path(lock, detector, window)
+        more = _with_next_path(lock, *search(lock.dwell, False), window)
         if more is None:
-            return with_hidden_echoes(lock)
+            return _with_hidden_echoes(lock)
         lock = more
-    return with_hidden_echoes(_with_hidden_mover(lock, detector) or lock)
+    return _with_hidden_echoes(_with_hidden_moving_echo(lock, search) or lock)
 
 
-def are_apart(
-    hypothesis: Hypothesis, one: PathState, other: PathState, window: float, least: float = APART
-) -> bool:
-    lag = one.delay + one.drift * (other.time - one.time) - other.delay
-    in_delay = abs(float(wrap(lag, hypothesis.period))) * hypothesis.replica.form.width / hypothesis.rate
-    return bool(max(in_delay, abs(one.frequency - other.frequency) * window) > least)
-
-
-def _with_hidden_mover(lock: Lock, detector: AnyDetector) -> Lock | None:
-    """A moving echo does not repeat with the lead, so no fold shows it; yet its sidelobes bias the lead."""
-    hypothesis, block = lock.hypothesis, lock.dwell.block
-    config, strongest = hypothesis.config, hypothesis.paths[0]
-    if config.pulse is not None or hypothesis.window_en0 < _BIASED_SCORE:
+def _with_next_path(
+    lock: Lock, residual: Block, detection: Detection, window: float, hidden: bool = False
+) -> Lock | None:
+    """With the path that was detected in the residual; None if the joint fit does not bear it out."""
+    hypothesis, candidate = lock.hypothesis, detection.candidate
+    if candidate is None or candidate.power < empirical.DYNAMIC_RANGE * hypothesis.strongest.power:
         return None
-    doppler = strongest.frequency * hypothesis.rate
-    if detector.cost > _QUICK_CELLS or abs(doppler) > detector.span:
-        span = min(detector.span, _MOVER_SHIFT / config.pilot.period)
-        detector = fitting_detector(
-            config,
-            detector.periods // detector.segments,
-            detector.periods,
-            block.samples.size,
-            span,
-            doppler,
-        )
-    return _with_next_path(lock, detector, block.samples.size, hidden=True)
-
-
-def _is_harmful_mover(hypothesis: Hypothesis, candidate: Candidate, block: Block) -> bool:
-    strongest, rate = hypothesis.paths[0], hypothesis.rate
-    lag = wrap(candidate.delay + (block.first - strongest.delay) / rate, hypothesis.config.pilot.period)
-    turns = (candidate.doppler / rate - strongest.frequency) * hypothesis.period
-    clear = hypothesis.window_en0 * candidate.power / strongest.power > 2 * SLICE_EN0
-    return bool(
-        abs(lag) > (_CLOSEST_MOVER if clear else HIDDEN_GAP) * hypothesis.replica.cell
-        and abs(wrap(turns, 1.0)) * block.samples.size / hypothesis.period > 1
-        and candidate.power > strongest.power * max(HIDDEN_LEVEL, SLICE_EN0 / hypothesis.window_en0)
-    )
-
-
-def _with_earliest(lock: Lock, detector: AnyDetector, window: float) -> Lock:
-    """A fold shows only the paths that keep step with the lead. One that moves otherwise may be earlier."""
-    for _ in range(_MOVING_PATHS):
-        more = _with_next_path(lock, detector, window)
-        if more is None or more.dwell.estimate.still[-1]:
-            break
-        hypothesis = more.hypothesis
-        level = hypothesis.paths[-1].power / hypothesis.paths[0].power
-        shown = hypothesis.reported[: hypothesis.config.paths]
-        path_states = tuple(each._replace(hidden=i not in shown) for i, each in enumerate(hypothesis.paths))
-        if level < max(FIRST_LEVEL, SLICE_EN0 / hypothesis.window_en0 * path_states[-1].hidden):
-            break
-        again = analyzed(pull_in(replace(hypothesis, paths=path_states), lock.dwell.block))
-        if again is None:
-            break
-        lock = replace(again, likeness=lock.likeness)
-    return lock
-
-
-def _with_next_path(lock: Lock, detector: AnyDetector, window: float, hidden: bool = False) -> Lock | None:
-    hypothesis, left = lock.hypothesis, lock.dwell.left
-    config, strongest = hypothesis.config, hypothesis.paths[0]
-    slices = lock.dwell.slices[:, 0]
-    # The lead is still in spoilt slices, and in the scraps of a period at both ends.
-    for spoilt in slices[slices["used"] == 0]:
-        left.samples[spoilt["start"] - left.first : spoilt["end"] - left.first] = 0
-    if config.pulse is None:
-        left.samples[: slices["start"][0] - left.first] = left.samples[slices["end"][-1] - left.first :] = 0
-    candidate = detector.detect(left.samples, config.pfa).candidate
-    if hidden and candidate is not None and not _is_harmful_mover(hypothesis, candidate, left):
-        return None
-    if candidate is None or candidate.power < DYNAMIC_RANGE * strongest.power:
-        return None
-    turns = abs(candidate.doppler / hypothesis.rate - strongest.frequency) * left.samples.size
-    if config.first_path and turns < _STILL:  # the fold has shown such paths
-        return None
-    outcome = lock_on(config, candidate, left, hypothesis)
-    # Beside the lead, what is left of an echo has two lobes alike; the joint fit settles which.
-    found = outcome.lock if isinstance(outcome, Refusal) else outcome
+    # Beside a stronger path, what is left of an echo has two lobes alike. The joint fit settles which.
+    found = best_guess(verify_candidate(hypothesis.config, candidate, residual, hypothesis))
     if found is None:
         return None
-    path_state = found.hypothesis.paths[0]._replace(hidden=hidden)
-    lag = path_state.delay + path_state.drift * (strongest.time - path_state.time) - strongest.delay
-    path_state = path_state._replace(delay=path_state.delay - lag + float(wrap(lag, hypothesis.period)))
-    if abs(path_state.drift - strongest.drift) < 4 * math.sqrt(path_state.drift_variance):
-        path_state = path_state._replace(drift=strongest.drift)
-    if _is_image(hypothesis, path_state, left.samples.size):
+    path = _as_echo(hypothesis, found.hypothesis.strongest._replace(hidden=hidden))
+    if _is_iq_image(hypothesis, path, residual.samples.size):
         return None
-    path_states = (*hypothesis.paths, path_state)
-    more = analyzed(pull_in(replace(hypothesis, paths=path_states), lock.dwell.block))
-    if more is None or more.hypothesis.noise > _WORSE * hypothesis.noise:
+    more = lock.refitted(replace(hypothesis, paths=(*hypothesis.paths, path)))
+    if more is None or more.hypothesis.noise > _ASTRAY * hypothesis.noise:
         return None
-    path_states = more.hypothesis.paths
-    apart = all(
-        are_apart(hypothesis, a, b, window)
-        for index, a in enumerate(path_states)
-        for b in path_states[:index]
-    )
-    there = more.dwell.measured["en0"][-1] > 0.5 * detector.level(config.pfa) - detector.segments
-    return replace(more, likeness=lock.likeness) if apart and there else None
+    paths = more.hypothesis.paths
+    gaps = [hypothesis.cells_apart(a, b, window) for index, a in enumerate(paths) for b in paths[:index]]
+    remains = more.dwell.measured["en0"][-1] > 0.5 * detection.threshold - detection.noise_en0
+    return more if min(gaps) > RESOLVED_CELLS and remains else None
 
 
-def _is_image(hypothesis: Hypothesis, path_state: PathState, samples: int) -> bool:
+def _as_echo(hypothesis: Hypothesis, path: PathState) -> PathState:
+    """In the strongest path's period, and with that one's drift unless its own clearly differs."""
+    strongest = hypothesis.strongest
+    lag = path.delay_at(strongest.time) - strongest.delay
+    path = path._replace(delay=path.delay - lag + float(wrap(lag, hypothesis.period)))
+    is_alike = abs(path.drift - strongest.drift) < CLEAR_SIGMAS * math.sqrt(path.drift_variance)
+    return path._replace(drift=strongest.drift) if is_alike else path
+
+
+def _is_iq_image(hypothesis: Hypothesis, path: PathState, samples: int) -> bool:
     """A real pilot's image is the pilot again, at the opposite frequency."""
-    strongest, config = hypothesis.paths[0], hypothesis.config
-    mirror = strongest._replace(
+    strongest, config = hypothesis.strongest, hypothesis.config
+    image = strongest._replace(
         frequency=2 * (config.dc_frequency or 0.0) / hypothesis.rate - strongest.frequency
     )
     return (
-        config.is_real
-        and path_state.power < _IMAGE_LEVEL * strongest.power
-        and not are_apart(hypothesis, mirror, path_state, samples)
+        config.waveform.is_real
+        and path.power < empirical.STRONGEST_IMAGE * strongest.power
+        and hypothesis.cells_apart(image, path, samples) <= RESOLVED_CELLS
     )
+
+
+def _with_hidden_echoes(lock: Lock) -> Lock:
+    """With the few strong still echoes of a sparse channel, so that they bias neither delay nor phase."""
+    tracked, resolved, hypothesis = lock.analysis.tracked, lock.analysis.resolved, lock.hypothesis
+    if not tracked.misfit or resolved.misfit > empirical.SPARSE_MISFIT * tracked.misfit:
+        return lock
+    least = _least_hidden_level(hypothesis.window_en0 / lock.analysis.noise_share)
+    powers, gaps, known = np.abs(resolved.gains) ** 2, resolved.gaps.min(axis=1), len(tracked.delays)
+    echoes = [
+        hypothesis.strongest.echo(resolved.delays[index] * hypothesis.rate, powers[index])
+        for index in known + np.argsort(-powers[known:])
+        if gaps[index] > empirical.HIDDEN_GAP and powers[index] > least * powers[0]
+    ]
+    if not echoes:
+        return lock
+    return (
+        lock.refitted(replace(hypothesis, paths=(*hypothesis.paths, *echoes[:_MOST_HIDDEN_ECHOES]))) or lock
+    )
+
+
+def _with_hidden_moving_echo(lock: Lock, search: ResidualSearch) -> Lock | None:
+    hypothesis = lock.hypothesis
+    if hypothesis.config.waveform.is_pulsed or hypothesis.window_en0 < empirical.BIASED_WINDOW_EN0:
+        return None
+    residual, detection = search(lock.dwell, True)
+    if detection.candidate is None or not _biases_the_strongest(hypothesis, detection.candidate, residual):
+        return None
+    return _with_next_path(lock, residual, detection, residual.samples.size, hidden=True)
+
+
+def _biases_the_strongest(hypothesis: Hypothesis, candidate: Candidate, block: Block) -> bool:
+    """Whether the candidate is a moving echo that matters, and that the loop can keep apart."""
+    strongest, rate = hypothesis.strongest, hypothesis.rate
+    lag = wrap(candidate.delay + (block.first - strongest.delay) / rate, hypothesis.config.waveform.period)
+    cycles = wrap((candidate.doppler / rate - strongest.frequency) * hypothesis.period, 1.0)
+    level = candidate.power / strongest.power
+    is_strong = hypothesis.window_en0 * level > 2 * empirical.SLICE_EN0
+    closest = empirical.HIDDEN_GAP_IF_MOVING if is_strong else empirical.HIDDEN_GAP
+    return bool(
+        abs(lag) > closest * hypothesis.replica.cell
+        and abs(cycles) * block.samples.size / hypothesis.period > 1
+        and level > _least_hidden_level(hypothesis.window_en0)
+    )
+
+
+def _least_hidden_level(window_en0: float) -> float:
+    """Relative to the strongest path. A weaker echo does no harm, or cannot be tracked."""
+    return max(empirical.HIDDEN_LEVEL, empirical.SLICE_EN0 / window_en0)
+
+
+def _with_moving_first_path(lock: Lock, search: ResidualSearch, window: float) -> Lock:
+    """A path that moves against the strongest may be earlier than all the still ones."""
+    for _ in range(_MOVING_FIRST_PATHS):
+        residual, detection = search(lock.dwell, False)
+        if detection.candidate is None:
+            break
+        shift = (detection.candidate.doppler - lock.hypothesis.doppler) / lock.hypothesis.rate
+        if abs(shift) * residual.samples.size < _STILL_CYCLES:
+            break
+        more = _with_next_path(lock, residual, detection, window)
+        if more is None or more.dwell.paths.is_still[-1]:
+            break
+        hypothesis = more.hypothesis
+        shown = hypothesis.reported[: hypothesis.config.paths]
+        paths = tuple(path._replace(hidden=index not in shown) for index, path in enumerate(hypothesis.paths))
+        trackable = empirical.SLICE_EN0 / hypothesis.window_en0 if paths[-1].hidden else 0.0
+        if paths[-1].power < max(empirical.FIRST_PATH_LEVEL, trackable) * paths[0].power:
+            break
+        if (again := lock.refitted(replace(hypothesis, paths=paths))) is None:
+            break
+        lock = again
+    return lock

@@ -7,12 +7,18 @@ import sys
 import numpy as np
 
 from ddsdr.model.arrays import Array
+from ddsdr.receiver import empirical
+from ddsdr.receiver.acquisition.acquirer import Acquirer
+from ddsdr.receiver.acquisition.lock import best_guess
+from ddsdr.receiver.acquisition.plans import SearchPlan
 from ddsdr.receiver.config import ReceiverConfig
-from ddsdr.receiver.detection.detector import usual_periods
-from ddsdr.receiver.detection.detectors import fitting_detector
+from ddsdr.receiver.detection.integration import usual_periods
+from ddsdr.receiver.error_budget import ErrorBudget, Term
 from ddsdr.receiver.fit.likelihood import Likelihood, wrap
 from ddsdr.receiver.fit.refine import refine
-from ddsdr.receiver.front.buffer import SampleBuffer
+from ddsdr.receiver.front.buffer import Block, SampleBuffer
+from ddsdr.receiver.history import History
+from ddsdr.receiver.probabilities import exceeds_noise
 from ddsdr.receiver.rows import ESTIMATES, join, set_levels
 
 _GROUPS_BETWEEN_SEARCHES = 16
@@ -73,18 +79,19 @@ class Echoes:
         joint["path"] = [0, *numbers]
         joint["delay_s"] += fit.points[..., 0] - main[:, :1]
         joint["doppler_hz"] = fit.points[..., 1]
-        joint["delay_std_s"], joint["doppler_std_hz"] = np.moveaxis(np.sqrt(fit.variances), -1, 0)
+        ErrorBudget().add(Term.THERMAL, delay=fit.variances[..., 0], doppler=fit.variances[..., 1]).write(
+            joint
+        )
         set_levels(joint, fit.gains[:, 0], fit.noise[:, None], self._config.power_per_hertz)
-        scores = (
+        en0s = (
             window.energy(window.signal(fit.points[..., 0], fit.points[..., 1]))
             * np.abs(fit.gains[:, 0]) ** 2
             / fit.noise[:, None]
         )
         for column, number in enumerate(numbers, 1):
-            score = scores[:, column]
-            # Fitted to noise alone, a path scores about 2.
-            alive = score.mean() > 2.5 + 6 / np.sqrt(score.size)
-            present = alive & (score > max(2.0, 0.1 * np.median(score), 0.02 * score.max()))
+            en0 = en0s[:, column]
+            alive = exceeds_noise(en0.mean(), en0.size, fitted_dimensions=2)  # a gain, τ and ν
+            present = alive & (en0 > max(2.0, empirical.PRESENT_SHARE * np.median(en0), 0.02 * en0.max()))
             joint["locked"][:, column] = present
             if present.any():
                 self._offsets[number] = np.median((fit.points[:, column] - fit.points[:, 0])[present], axis=0)
@@ -116,22 +123,12 @@ class Echoes:
 
 
 def _paths_in(config: ReceiverConfig, periods: int, samples: Array) -> Array:
-    """Each path's delay from the first sample and its Doppler shift, as a search finds them."""
-    from ddsdr.receiver.acquisition.lock import Lock, lock_on
-    from ddsdr.receiver.acquisition.selection import with_paths
-    from ddsdr.receiver.channel.pull_in import Block
-
-    detector = fitting_detector(config, periods, periods, samples.size, config.likely_span)
-    candidate = detector.detect(samples, config.pfa).candidate
-    found = None if candidate is None else lock_on(config, candidate, Block(samples, 0))
-    lock = found if found is None or isinstance(found, Lock) else found.lock
+    """Each path's delay from the first sample and its Doppler shift, as the acquirer finds them."""
+    acquirer, plan = Acquirer(History(config, silent=True)), SearchPlan(periods, periods, config.span.likely)
+    attempt = acquirer.attempt(plan, SampleBuffer.of(Block(samples, 0)), 0, True, config.pfa, 0)
+    lock = None if attempt is None else best_guess(attempt.outcome)
     if lock is None:
         return np.zeros((0, 2))
-    hypothesis = with_paths(lock, detector, config.sampling.length).hypothesis
-    path_states = [hypothesis.paths[index] for index in hypothesis.reported]
-    return np.array(
-        [
-            (path_state.delay / hypothesis.rate, path_state.frequency * hypothesis.rate)
-            for path_state in path_states
-        ]
-    )
+    hypothesis = acquirer.with_paths(lock, plan, config.sampling.length).hypothesis
+    paths = [hypothesis.paths[index] for index in hypothesis.reported]
+    return np.array([(path.delay / hypothesis.rate, path.frequency * hypothesis.rate) for path in paths])

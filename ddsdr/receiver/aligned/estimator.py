@@ -1,4 +1,12 @@
-"""The paper's setting: each window is estimated by itself, under the zero-mean prior."""
+"""The paper's ML-MAP estimate: each window by itself, under a Gaussian prior about zero.
+
+With the gain and the noise's density in closed form, it maximizes
+
+    −(N − 2)·ln(yᴴWy − |vᴴWy|² / vᴴWv) − τ²/2στ² − ν²/2σν²
+
+for the pilot v(τ, ν) as sampled and the inverse W of the noise's covariance (Lenz, Stein and Swindlehurst,
+Analog Transmit Signal Optimization for Undersampled Delay-Doppler Estimation).
+"""
 
 from __future__ import annotations
 
@@ -13,11 +21,14 @@ from ddsdr.model.pilot import Pilot
 from ddsdr.model.prior import Prior
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver.aligned.basis import Basis, build_basis
-from ddsdr.receiver.config import PRIOR_REACH, ReceiverConfig
-from ddsdr.receiver.detection.threshold import DECISIVE, Threshold
+from ddsdr.receiver.config import ReceiverConfig, configure
+from ddsdr.receiver.detection.threshold import Threshold
+from ddsdr.receiver.doppler_span import PRIOR_SIGMAS
+from ddsdr.receiver.error_budget import ErrorBudget, Term
 from ddsdr.receiver.fit.grid import Grid
 from ddsdr.receiver.fit.likelihood import Likelihood, ReceivedSampling, wrap
 from ddsdr.receiver.fit.refine import Fit, refine
+from ddsdr.receiver.probabilities import DECISIVE_LLR
 from ddsdr.receiver.rows import ROW, set_levels
 from ddsdr.receiver.threads import THREADS, in_parallel
 
@@ -28,13 +39,16 @@ _UNBEATABLE = 5.9
 
 def estimate_windows(windows: Array, pilot: Pilot, sampling: Sampling, prior: Prior) -> Array:
     """Rows for independent windows (draws, length) that were taken as `sampling` says."""
-    config = ReceiverConfig(
+    span = None if prior.doppler_std is None else PRIOR_SIGMAS * prior.doppler_std
+    config = configure(
         replace(pilot, prior=prior, receive_filter=sampling.receive_filter),
         sampling.rate,
-        bandwidth=sampling.bandwidth,
-        receiver_rate="full",
-        max_doppler=None if prior.doppler_std is None else PRIOR_REACH * prior.doppler_std,
-        coherent_periods=sampling.periods,
+        {
+            "bandwidth": sampling.bandwidth,
+            "receiver_rate": "full",
+            "max_doppler": span,
+            "coherent_periods": sampling.periods,
+        },
     )
     received = ReceivedSampling(
         sampling.period, sampling.bandwidth, sampling.rate, sampling.periods, sampling.receive_filter
@@ -51,7 +65,7 @@ class WindowEstimator:
         self.config, self.window = config, window
         self.basis = self._narrow_basis()
         self._origin = self._least_ratio = 0.0
-        self._level = Threshold(window, config.likely_span, 1).level(config.pfa, max(window.freedom - 2, 1))
+        self._level = Threshold(window, config.span.likely, 1).level(config.pfa, max(window.freedom - 2, 1))
 
     def rows(self, samples: Array, starts: Array, centres: Array) -> Array:
         """Rows, without times, for windows at `starts`, whose periods begin `centres` seconds later."""
@@ -92,22 +106,23 @@ class WindowEstimator:
         fit = refine(
             self.window, windows[owners, None], points[:, None], centres=means[:, None], precision=precision
         )
-        # A climb may leave the Doppler span, and there a chirp has twins; such a peak must win clearly.
-        outside = np.abs(fit.points[:, 0, 1]) > self.config.likely_span + 0.1 / self.window.sampling.duration
-        merit = fit.objective - 2 * DECISIVE * outside
+        # A climb may leave the Doppler span, and there a chirp has ambiguous peaks; such a peak must win
+        # clearly.
+        outside = np.abs(fit.points[:, 0, 1]) > self.config.span.likely + 0.1 / self.window.sampling.duration
+        merit = fit.objective - 2 * DECISIVE_LLR * outside
         order = np.lexsort((-merit, owners))
         best = order[np.searchsorted(owners[order], np.arange(len(windows)))]
         leader = best[owners]
-        close = (merit > merit[leader] - DECISIVE) & self.window.apart(
+        close = (merit > merit[leader] - DECISIVE_LLR) & self.window.apart(
             fit.points[:, 0], fit.points[leader, 0]
         )
         return fit[best], np.bincount(owners, close, len(windows)) > 0
 
     def expect_near(self, delay: float) -> None:
         """Try polynomials about `delay` before searching, if the pilot's sidelobes are low enough."""
-        sampling, span, pilot = self.window.sampling, self.config.likely_span, self.window.pilot
+        sampling, span, pilot = self.window.sampling, self.config.span.likely, self.window.pilot
         self.basis = None
-        if span * sampling.duration > 0.75 or self._grid.twins(self.window.signal(delay, 0.0)).size:
+        if span * sampling.duration > 0.75 or self._grid.sidelobes(self.window.signal(delay, 0.0)).size:
             return
         moved = replace(pilot, coefficients=pilot.coefficients * turn(-pilot.frequencies * delay))
         doppler_reach = max(span, 0.1 / sampling.duration)
@@ -124,14 +139,14 @@ class WindowEstimator:
 
     @cached_property
     def _grid(self) -> Grid:
-        return Grid(self.window, self.config.likely_span)
+        return Grid(self.window, self.config.span.likely)
 
     def _narrow_basis(self) -> Basis | None:
         prior, sampling = self.config.prior, self.window.sampling
         if prior.delay_std is None or prior.doppler_std is None:
             return None
-        delay_reach = max(PRIOR_REACH * prior.delay_std, 0.25 / self.window.width)
-        doppler_reach = max(PRIOR_REACH * prior.doppler_std, 0.1 / sampling.duration)
+        delay_reach = max(PRIOR_SIGMAS * prior.delay_std, 0.25 / self.window.width)
+        doppler_reach = max(PRIOR_SIGMAS * prior.doppler_std, 0.1 / sampling.duration)
         if (
             delay_reach > min(4 / self.window.width, sampling.period / 2)
             or doppler_reach * sampling.duration > 0.75
@@ -168,8 +183,11 @@ class WindowEstimator:
             )
             some["delay_s"] = found["x"] * basis.delay_reach + self._origin - centres[part]
             some["doppler_hz"] = found["y"] * basis.doppler_reach
-            some["delay_std_s"] = np.sqrt(found["x_variance"]) * basis.delay_reach
-            some["doppler_std_hz"] = np.sqrt(found["y_variance"]) * basis.doppler_reach
+            delay, doppler = (
+                found["x_variance"] * basis.delay_reach**2,
+                found["y_variance"] * basis.doppler_reach**2,
+            )
+            ErrorBudget().add(Term.THERMAL, delay=delay, doppler=doppler).write(some)
             set_levels(some, found["gain"], found["noise"], self.config.power_per_hertz)
             some["locked"] = found["explained"] > self._level * found["noise"]
 
@@ -187,7 +205,9 @@ class WindowEstimator:
         rows = np.zeros(len(centres), ROW)
         rows["delay_s"] = wrap(fit.points[:, 0, 0] - centres, self.window.sampling.period)
         rows["doppler_hz"] = fit.points[:, 0, 1]
-        rows["delay_std_s"], rows["doppler_std_hz"] = np.sqrt(fit.variances[:, 0]).T
+        ErrorBudget().add(Term.THERMAL, delay=fit.variances[:, 0, 0], doppler=fit.variances[:, 0, 1]).write(
+            rows
+        )
         set_levels(rows, fit.gains[:, 0, 0], fit.noise, self.config.power_per_hertz)
         rows["locked"] = (fit.energy - fit.residual > self._level * fit.noise) & ~ambiguous
         return rows

@@ -11,18 +11,18 @@ from ddsdr.limits import MAX_WINDOW_SAMPLES
 from ddsdr.model.arrays import Array
 from ddsdr.receiver.aligned.echoes import Echoes
 from ddsdr.receiver.aligned.estimator import WindowEstimator
-from ddsdr.receiver.config import ReceiverConfig
 from ddsdr.receiver.fit.likelihood import wrap
 from ddsdr.receiver.front.buffer import SampleBuffer
 from ddsdr.receiver.history import History
+from ddsdr.receiver.probabilities import CLEAR_SIGMAS
 from ddsdr.receiver.rows import blank_rows, join
 
 
 class AlignedStage:
     """Cuts a stream into windows, back to back. The first few decide on DC and on the search."""
 
-    def __init__(self, config: ReceiverConfig, first: int, history: History) -> None:
-        self._config, self._sampling = config, config.sampling
+    def __init__(self, history: History, first: int) -> None:
+        self._config, self._sampling = history.config, history.config.sampling
         if self._sampling.length > MAX_WINDOW_SAMPLES:
             raise InputError(
                 f"an aligned window of {self._sampling.length:,} samples is over the limit of "
@@ -75,7 +75,7 @@ class AlignedStage:
             residual = windows - fit.gains[:, 0] * trial.window.signal(*fit.points[:, 0].T)
             scores = np.abs(trial.window.dc_level(residual)) ** 2 * trial.window.dc_energy / fit.noise
             # Noise alone scores 1 in each window.
-            if scores.mean() < 1 + 4 / math.sqrt(scores.size) + 4 / scores.size:
+            if scores.mean() < 1 + CLEAR_SIGMAS * (scores.size**-0.5 + 1 / scores.size):
                 estimator = WindowEstimator(config, config.window(fit_dc=False))
         if estimator.basis is not None:
             reach = np.array([estimator.basis.delay_reach, estimator.basis.doppler_reach])

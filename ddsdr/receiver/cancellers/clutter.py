@@ -1,4 +1,10 @@
-"""Takes away what stands still: the mean period, over a frame that slides along the stream."""
+"""The clutter canceller: an MTI filter that takes away what stands still.
+
+    out[m, n] = y[m, n] − Σ_i w_i·y[m + i, n]
+
+m counts periods and n the samples in one, and w is a Hann window over a frame that slides along the stream.
+That is a notch at 0 Hz in slow time (Richards, Fundamentals of Radar Signal Processing).
+"""
 
 from __future__ import annotations
 
@@ -20,6 +26,14 @@ _ONE_AXIS, _SWING_MEMORY = 0.7, 0.75
 _STILL_SHARE = 0.5  # of the power: clutter this strong cannot be a target
 _SILENT, _BLOCK = 0.1, 16  # so many independent samples with under this share of the clutter are a dropout
 _REPEATS = 0.8  # the correlation of one repeat with the next, if the link is strong
+_FRAME_SECONDS, _FRAME_WINDOWS, _FRAME_SAMPLES = 0.25, 8, 2**23
+
+
+def frame_seconds(config: ReceiverConfig) -> float:
+    """The time over which what stands still is averaged."""
+    rate = config.sampling.rate
+    wanted = max(_FRAME_SECONDS, _FRAME_WINDOWS * config.sampling.duration)
+    return max(min(wanted, _FRAME_SAMPLES / rate), 2 * _FRAME_WINDOWS * config.repeat / rate)
 
 
 class ClutterCanceller:
@@ -27,7 +41,7 @@ class ClutterCanceller:
 
     def __init__(self, config: ReceiverConfig, first: int, say: Callable[[str], None]) -> None:
         self._repeat, self._say = config.repeat, say
-        self._hop = math.ceil(config.clutter_frame * config.sampling.rate / self._repeat / _HOPS)  # repeats
+        self._hop = math.ceil(frame_seconds(config) * config.sampling.rate / self._repeat / _HOPS)  # repeats
         self._aliased = config.sampling.bandwidth > config.sampling.rate
         oversampled = max(config.sampling.rate / config.sampling.bandwidth, 1.0)
         self._block = min(round(_BLOCK * oversampled), self._repeat)

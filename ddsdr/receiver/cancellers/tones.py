@@ -1,4 +1,9 @@
-"""Finds tones in the stream and takes them away. A pilot's own lines come in a comb, and are left."""
+"""The tone canceller. A pilot's own spectral lines come in a comb, and are left.
+
+Now and then a periodogram is searched for lines that stand over its local median (an ordered-statistic CFAR).
+Each tone is then fitted block by block as a(t)·exp(j2π·f·t), with a low polynomial for a(t), and subtracted.
+The slope of a(t)'s phase steers f, as in a frequency-locked loop (Kay, Modern Spectral Estimation).
+"""
 
 from __future__ import annotations
 
@@ -15,6 +20,7 @@ from ddsdr.model.fourier import harmonic_numbers, ramp
 from ddsdr.model.peaks import parabola_peak
 from ddsdr.receiver.config import ReceiverConfig
 from ddsdr.receiver.front.buffer import SampleBuffer
+from ddsdr.receiver.history import Tone
 
 MOST_TONES = 8  # more lines of one height are another periodic signal
 _LOOK_SAMPLES, _LOOK_PERIODS = 2**14, 8  # a look needs both, to see between the pilot's lines
@@ -23,7 +29,7 @@ _LOOK_EVERY = 2**20  # samples, or a quarter of a second if that is sooner
 _BLOCK = 2**12  # samples over which a tone's amplitude is one polynomial, if they hold enough periods
 _USUAL_TERMS, _MOST_TERMS, _MOST_VALUES = 3, 20, 2**22
 _TERM_EVIDENCE = 4.0  # times what noise gives a term
-_FREQUENCY_POINTS, _SWEEP_GAIN = 64, 0.5
+_FREQUENCY_POINTS, _STEP_GAIN = 64, 0.5
 _RISE = 1.3  # in power, from one block to a later one
 _FRUITLESS_LOOKS = 8  # that rises may cause, from one regular look to the next
 _FLOOR_BINS = 128
@@ -35,18 +41,11 @@ _LOBE_OVER_TOP = 2.1  # at most, for a line alone
 _GONE = 8.0  # times what noise gives the fit
 
 
-class Tone(NamedTuple):
-    """`frequency_hz` counts from the pilot's centre, as sampled. `level_db` is over all else in the band."""
-
-    frequency_hz: float
-    level_db: float
-
-
 class _Followed(NamedTuple):
-    """A tone's frequency in the next block in turns per sample, and its change from block to block."""
+    """A tone's frequency in the next block in cycles per sample, and its change from block to block."""
 
     frequency: float
-    sweep: float = 0.0
+    frequency_step: float = 0.0
     power: float = 0.0
 
 
@@ -104,7 +103,7 @@ class ToneCanceller:
         if ahead and self._buffer.end < self._done + self._look and not last:
             return False
         samples = self._buffer.take(self._done - (0 if ahead else self._look), self._look)
-        self._add_tones(self._rehearse(samples, self._tones))
+        self._add_tones(self._residual(samples, self._tones))
         if len(self._tones) > known:
             self._report(samples, known)
         elif self._ahead and self._power < math.inf:  # it was fading, or a burst of something else
@@ -113,7 +112,7 @@ class ToneCanceller:
         self._ahead = False
         return True
 
-    def _rehearse(self, samples: Array, tones: list[_Followed]) -> Array:
+    def _residual(self, samples: Array, tones: list[_Followed]) -> Array:
         """What following these tones would leave of the samples."""
         if not tones:
             return samples
@@ -124,7 +123,7 @@ class ToneCanceller:
         return np.concatenate(pieces)
 
     def _report(self, samples: Array, known: int) -> None:
-        self._power = max(_power(self._rehearse(samples, self._tones)), 1e-30)
+        self._power = max(_power(self._residual(samples, self._tones)), 1e-30)
         for frequency, _, power in self._tones[known:]:
             tone = Tone(((frequency + 0.5) % 1 - 0.5) * self._rate, 10 * math.log10(power / self._power))
             near = 4 * self._rate / samples.size
@@ -153,8 +152,10 @@ class ToneCanceller:
             step = max(size // _FREQUENCY_POINTS, 1)
             points = amplitude[step // 2 :: step].astype(complex)
             off = float(np.angle(np.vdot(points[:-1], points[1:]))) / (2 * math.pi * step)
-            sweep = tone.sweep + _SWEEP_GAIN * off
-            tracked.append(_Followed(tone.frequency + off + sweep, sweep, energies[count - 1] / size))
+            frequency_step = tone.frequency_step + _STEP_GAIN * off
+            tracked.append(
+                _Followed(tone.frequency + off + frequency_step, frequency_step, energies[count - 1] / size)
+            )
         return left, [tone for tone in tracked if tone.power * size > _GONE * _power(left)]
 
     @cached_property
@@ -189,13 +190,19 @@ class ToneCanceller:
             if own[top] or any(abs((frequency - other + 0.5) % 1 - 0.5) * size <= _LOBE for other in known):
                 continue
             for each in self._pilots:
-                if _is_own_line(each, teeth := _teeth(each, frequency, size), frequency, power, lobes, floor):
-                    own[teeth] = own[(teeth + 1) % size] = own[teeth - 1] = True  # so are its weaker lines
+                if _is_own_line(
+                    each, comb_bins := _comb_bins(each, frequency, size), frequency, power, lobes, floor
+                ):
+                    own[comb_bins] = own[(comb_bins + 1) % size] = own[comb_bins - 1] = (
+                        True  # so are its weaker lines
+                    )
                     break
             else:
                 tones.append((frequency, float(lobes[top])))
-        if any(each.drift_std * size * each.sampling.bandwidth > 2 * self._rate for each in self._pilots):
-            # Motion may stretch the comb off its teeth, as it does for sound.
+        if any(
+            each.span.drift_std * size * each.sampling.bandwidth > 2 * self._rate for each in self._pilots
+        ):
+            # Motion may stretch the comb off its bins, as it does for sound.
             highest = lobes[tops[own[tops]]].max(initial=0.0)
             tones = [tone for tone in tones if tone[1] > _OVER_THE_PILOT * highest]
         if sum(level > 0.1 * tones[0][1] for _, level in tones) > MOST_TONES:
@@ -224,18 +231,18 @@ def _strongest_line(config: ReceiverConfig) -> float:
     return min(float(np.bincount(bins, amplitudes).max()) ** 2 / config.pilot.power, 0.9)
 
 
-def _teeth(config: ReceiverConfig, frequency: float, size: int) -> Array:
+def _comb_bins(config: ReceiverConfig, frequency: float, size: int) -> Array:
     """The bins of the pilot's comb through this line."""
     lines = harmonic_numbers(2 * config.pilot.coefficients.size) / config.sampling.samples_per_period
     return np.unique(np.rint((frequency + lines) * size).astype(int) % size)
 
 
 def _is_own_line(
-    config: ReceiverConfig, teeth: Array, frequency: float, power: Array, lobes: Array, floor: Array
+    config: ReceiverConfig, comb_bins: Array, frequency: float, power: Array, lobes: Array, floor: Array
 ) -> bool:
     """Whether the comb through this line holds enough power for the line to be one of the pilot's."""
     size, share = lobes.size, _strongest_line(config)
     own = round(frequency * size) % size
-    others = teeth[np.abs((teeth - own + size // 2) % size - size // 2) > _LOBE]
+    others = comb_bins[np.abs((comb_bins - own + size // 2) % size - size // 2) > _LOBE]
     comb = float(lobes[others].sum()) + 20 * float(np.linalg.norm(floor[others]))
     return bool(min(lobes[own], _LOBE_OVER_TOP * power[own]) < _OVER_THE_PILOT * share / (1 - share) * comb)

@@ -1,207 +1,285 @@
-"""The periods of a track, turned back and summed: all that they tell of whatever repeats.
+"""The channel estimate: a synchronous average of the periods, which holds all that they tell of what repeats.
 
-Harmonics that share a bin drift apart, so each has a sum of its own, and their Gram matrix is kept.
+The tracking loop gives the strongest path's delay, carrier phase and gain a_n at each sample. Against those,
+whatever stands still has constant harmonics h:
+
+    y_n = a_n·Σ_k h_k·exp(j2π·k·x_n) + noise,    x_n = the sample's place in the period.
+
+The sums s_k = Σ_n conj(a_n)·y_n·exp(−j2π·k·x_n), their Gram matrix G and the energy Σ|y_n|² are sufficient
+statistics of this linear model (Kay, Fundamentals of Statistical Signal Processing: Estimation Theory). Any h
+leaves the residual energy Σ|y_n|² − 2·Re(hᴴs) + hᴴGh. The estimates of two sets of samples add up to that of
+both. The least residual of all, that of a free h, is the noise, and needs no model of the channel.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from ddsdr.model.arrays import Array
 from ddsdr.model.energy import WindowEnergy
 from ddsdr.model.fourier import harmonic_numbers, ramp, turn
 from ddsdr.model.noise import conjugate_gradients
+from ddsdr.receiver.channel.gram import PRECISION, Gram
 from ddsdr.receiver.fit.likelihood import RESIDUAL_FLOOR
-from ddsdr.receiver.loop.hypothesis import Hypothesis, spread_residual
-from ddsdr.receiver.loop.state import LoopConfig
+from ddsdr.receiver.loop.replica import Replica, RollOff
+from ddsdr.receiver.probabilities import LIKELY_SIGMAS
 
-_BINS_PER_HARMONIC = 16  # lines between them err by under -50 dB of the residual
-_DENSE_HARMONICS = 128
-_MOST_DIAGONALS = 4
-_RIDGE = 3e-3  # of the Gram matrix's diagonal: above the bins' error
-_SPARE_DIMENSIONS = 0.4  # of those that repeat: with fewer left, noise cannot be told from misfit
-_COLOUR_DOUBT = 0.1  # of the noise that a fold holds, where aliases of coloured noise drift apart
+_SPARE_DIMENSIONS = 0.4  # of those that repeat: with fewer left over, noise cannot be told from misfit
+_COLOUR_ERROR = 0.1  # of the noise in the sums, where aliases of coloured noise drift apart
 
 
-class Split(NamedTuple):
-    """The residual, as noise and as what repeats. `known` is false if there were too few periods to tell."""
+class Noise(NamedTuple):
+    """The part of the samples that does not repeat.
 
-    known: bool
-    noise: float  # power in one sample
-    rank: float  # dimensions that repeat
-    doubt: float  # standard deviation of an energy that is said to repeat
+    Attributes:
+        is_known: false if there were too few periods to tell it from what repeats.
+        power: in one sample.
+        rank: the dimensions that repeat.
+        misfit_std: the standard deviation of an energy that is said to repeat.
+    """
+
+    is_known: bool
+    power: float
+    rank: float
+    misfit_std: float
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ChannelEstimate:
-    """A `Model` whose data are `sums`. Delays and gains are relative to the lead's, at its `doppler`."""
+    """Delays and gains are relative to the strongest path's, at its `doppler`.
 
+    The sums are kept as what some harmonics that fit well leave of them, so that a weak residual is not lost
+    in the rounding of a strong signal.
+
+    Attributes:
+        pilot: its harmonics as they would arrive through no channel.
+        fitted: those harmonics that fit well.
+        residual_lines: the sums that they leave, with as many more harmonics on each side.
+        residual_energy: the energy that they leave.
+        count, freedom: the samples, and the complex noise dimensions that the tracking loop has left in them.
+        gate: the samples in one period that the pilot fills.
+        is_gated: the samples between pulses are no part of it.
+    """
+
+    replica: Replica
+    doppler: float
+    pilot: Array
+    gram: Gram
+    fitted: Array
+    residual_lines: Array
+    residual_energy: float
+    count: int
+    freedom: float
+    gate: float
+    is_gated: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of harmonics, which is odd."""
+        return self.pilot.size
+
+    @property
+    def period(self) -> float:
+        return self.replica.form.period
+
+    @property
+    def width(self) -> float:
+        """The inverse of the delay resolution."""
+        return 1 / self.replica.cell
+
+    @cached_property
+    def frequencies(self) -> Array:
+        return harmonic_numbers(self.size) / self.period
+
+    @cached_property
+    def sums(self) -> Array:
+        return np.asarray(self._residual_sums + self.gram(self.fitted))
+
+    @cached_property
+    def energy(self) -> float:
+        return self.residual_energy + float(np.vdot(self.fitted, self.sums + self._residual_sums).real)
+
+    def wide_sums(self, margin: int) -> Array:
+        """`sums`, with so many more harmonics on each side."""
+        lines = resized(self.residual_lines, self.size + 2 * margin)
+        return np.asarray(lines + self.gram.widened(self.fitted, margin))
+
+    @cached_property
+    def noise(self) -> Noise:
+        repeats, rank = self._repeating_residual()
+        spare, floor = self.freedom - rank, RESIDUAL_FLOOR * self.energy / self.count
+        if spare < _SPARE_DIMENSIONS * rank:
+            power = max(self.residual_energy / self.freedom, floor)
+            return Noise(False, power, min(rank, self.count), math.inf)
+        power, colour = max((self.residual_energy - repeats) / spare, floor), self.replica.colours[0]
+        spread = math.sqrt(rank * colour * self.freedom / spare)
+        if rank > 1.05 * self.gate:
+            spread = math.hypot(spread, _COLOUR_ERROR * rank * min(10 * abs(colour - 1) + 0.2, 1))
+        return Noise(True, power, rank, power * spread)
+
+    @property
+    def noise_density(self) -> float:
+        """N0 under the pilot: the energy that noise gives to each dimension of a fit."""
+        return self.noise.power * self.replica.colours[0]
+
+    def misfit(self, residual: float) -> float:
+        """The part of a fit's residual energy that repeats. By chance it can be negative."""
+        return residual - self.noise.power * self.freedom
+
+    def least_misfit(self, residual: float) -> float:
+        """As much of that as chance does not explain."""
+        return max(self.misfit(residual) - LIKELY_SIGMAS * self.noise.misfit_std, 0.0)
+
+    def through(self, roll_off: RollOff | None) -> HarmonicLikelihood:
+        """The likelihood of the pilot behind this filter."""
+        if roll_off is None:
+            return HarmonicLikelihood(self, self.pilot)
+        return HarmonicLikelihood(self, self.pilot * roll_off.at(self.frequencies + self.doppler))
+
+    def __add__(self, other: ChannelEstimate) -> ChannelEstimate:
+        other = other._with_size(self.size)._about(self.fitted)
+        return replace(
+            self,
+            gram=self.gram + other.gram,
+            residual_lines=self.residual_lines + other.residual_lines,
+            residual_energy=self.residual_energy + other.residual_energy,
+            count=self.count + other.count,
+            freedom=self.freedom + other.freedom,
+        )
+
+    def emptied(self) -> ChannelEstimate:
+        """That of no samples, to which others can be added."""
+        zeros = np.zeros_like(self.residual_lines)
+        gram = Gram(np.zeros_like(self.gram.lags))
+        return replace(self, gram=gram, residual_lines=zeros, residual_energy=0.0, count=0, freedom=0.0)
+
+    def relative_to(self, delay: float, gain: complex) -> ChannelEstimate:
+        """With delays and gains that are relative to those of another path, which has these."""
+        cycles = delay / self.period
+        return replace(
+            self,
+            gram=Gram(abs(gain) ** 2 * ramp(cycles, self.gram.lags.size) * self.gram.lags),
+            fitted=self.fitted * turn(delay * self.frequencies) / gain,
+            residual_lines=np.conj(gain)
+            * turn(cycles * harmonic_numbers(3 * self.size))
+            * self.residual_lines,
+        )
+
+    def without(self, harmonics: Array) -> ChannelEstimate:
+        """As if these harmonics had been subtracted from the samples."""
+        return replace(self, fitted=self.fitted - harmonics)._about(self.fitted)
+
+    @property
+    def _residual_sums(self) -> Array:
+        return resized(self.residual_lines, self.size)
+
+    def _about(self, fitted: Array) -> ChannelEstimate:
+        """The same estimate, kept as what other harmonics leave."""
+        change = self.fitted - fitted
+        lines = self.residual_lines + self.gram.widened(change, self.size)
+        added = float(np.vdot(change, resized(lines, self.size) + self._residual_sums).real)
+        return replace(
+            self, fitted=fitted, residual_lines=lines, residual_energy=self.residual_energy + added
+        )
+
+    def _with_size(self, size: int) -> ChannelEstimate:
+        if size == self.size:
+            return self
+        lags = np.pad(self.gram.lags, (0, 2 * size))[: 2 * size]
+        return replace(
+            self,
+            pilot=resized(self.pilot, size),
+            gram=Gram(lags),
+            fitted=resized(self.fitted, size),
+            residual_lines=resized(self.residual_lines, 3 * size),
+        )
+
+    def _repeating_residual(self) -> tuple[float, float]:
+        """The residual's energy that free harmonics explain, and how many dimensions those have."""
+
+        def solved(sums: Array) -> Array:
+            ridge = PRECISION * self.gram.diagonal
+            return conjugate_gradients(lambda values: self.gram(values) + ridge * values, sums, 1e-3)
+
+        best = solved(self._residual_sums)
+        repeats = float(np.vdot(best, 2 * self._residual_sums - self.gram(best)).real)
+        if self.size <= self.gate + 4:
+            return repeats, self.gate
+        # Hutchinson's estimate of a trace: the part of a random probe that lies where the samples reach.
+        probe = turn(np.random.default_rng(0).random(self.size))
+        return repeats, max(float(np.vdot(probe, solved(self.gram(probe))).real), self.gate)
+
+
+@dataclass(frozen=True, eq=False)
+class HarmonicLikelihood:
+    """Delayed copies of `harmonics` in an estimate, as a `Model` for the grid search and for Gauss-Newton.
+
+    Its data are the estimate's sums, and the Doppler shift is no parameter.
+    """
+
+    estimate: ChannelEstimate
+    harmonics: Array
     steps = 1
 
-    def __init__(
-        self, hypothesis: Hypothesis, loop: LoopConfig, slices: Array, samples: Array, first: int
-    ) -> None:
-        self.replica = replica = hypothesis.replica
-        used = slices[slices["used"][:, 0] > 0]
-        sampling, strongest = replica.form.sampling, used[:, 0]
-        self.period = self.duration = replica.form.period
-        self.width = 1 / replica.cell
-        self.doppler = float(strongest["frequency"].mean()) * sampling.rate
-        self.colour = replica.colours[0]
-        # The path that is reported as the earliest, if one is.
-        self.first = hypothesis.reported[0] if hypothesis.config.first_path else None
-        self.gated = loop.gate < loop.period
-        self._period_samples = loop.gate
-        # Every harmonic that can hold noise or pilot.
-        band = (
-            sampling.bandwidth if sampling.transition or sampling.bandwidth > sampling.rate else sampling.rate
-        )
-        count = 2 * math.ceil((band / 2 + abs(self.doppler)) * self.period + 1) + 1
-        self.size = max(count, replica.harmonics.size | 1)
-        self.frequencies = harmonic_numbers(self.size) / self.period
-        bins = fft.next_fast_len(_BINS_PER_HARMONIC * self.size * (2 if self.size < 1024 else 1))
-        sums, weights, left, samples_used = spread_residual(loop, slices, samples, first, bins)
-        self.count = samples_used
-        if self.gated:  # other paths' pulses are no part of this fold
-            self.count = min(samples_used, round(loop.gate * int(strongest["periods"].sum())))
-            left *= self.count / samples_used
-        self._spectra = fft.fft(sums), fft.rfft(weights)
-        self.freedom = max(self.count - len(used) * (1.5 * used.shape[1] + loop.fit_dc) * self.colour, 2.0)
-        self.loop_noise = float(np.average(strongest["noise"], weights=strongest["end"] - strongest["start"]))
-        self.weight = float(weights.sum())  # the Gram matrix's diagonal
-        self.left, self.left_sums = left, self._lines(self.size)
+    @property
+    def period(self) -> float:
+        return self.estimate.period
 
-        # Paths that keep their place beside the lead are put back, so that all can be fitted anew.
-        power = np.abs(strongest["gain"]) ** 2 * strongest["periods"]
-        lags = (used["delay"] - strongest["delay"][:, None]) / sampling.rate
-        turns = used["trial_phase"] - strongest["trial_phase"][:, None]
-        ratios = used["gain"] * (strongest["gain"].conj() * strongest["periods"])[:, None] * turn(turns % 1)
-        self.lags = np.average(lags, axis=0, weights=power)
-        self.gains = ratios.sum(axis=0) / power.sum()
-        self.powers = (np.abs(used["gain"]) ** 2 * strongest["periods"][:, None]).sum(axis=0) / power.sum()
-        apart = np.abs((used["frequency"] - strongest["frequency"][:, None]).mean(axis=0)) * (
-            strongest["end"][-1] - strongest["start"][0]
-        )
-        self.still = (apart < 0.25) & (
-            np.abs(self.lags) < (loop.gate / sampling.rate / 4 if self.gated else np.inf)
-        )
-        self.plain = self._embedded(replica.form.harmonics)
-        self.harmonics = self._embedded(replica.harmonics)
-        self._fitted = self.gains[self.still] @ self.delayed(self.lags[self.still])
-        weighed = self.weigh(self._fitted)
-        self.sums = self.left_sums + weighed
-        self.energy = left + float(np.vdot(self._fitted, weighed + 2 * self.left_sums).real)
+    @property
+    def duration(self) -> float:
+        return self.estimate.period
+
+    @property
+    def width(self) -> float:
+        return self.estimate.width
+
+    @property
+    def doppler(self) -> float:
+        return self.estimate.doppler
+
+    @property
+    def freedom(self) -> float:
+        return self.estimate.freedom
+
+    @property
+    def dimensions(self) -> float:
+        """How many independent values a correlation with these harmonics sums."""
+        power = np.abs(self.harmonics) ** 2
+        return min(float(power.sum() ** 2 / (power**2).sum()), self.estimate.noise.rank)
+
+    @property
+    def energy_series(self) -> Array:
+        return WindowEnergy(self.estimate.gram.lags[: self.estimate.size].conj()).series(self.harmonics)
 
     def delayed(self, delays: ArrayLike) -> Array:
-        return np.asarray(
-            self.harmonics * ramp(-np.asarray(delays) / self.period, self.size, -(self.size // 2))
-        )
+        size = self.harmonics.size
+        return np.asarray(self.harmonics * ramp(-np.asarray(delays) / self.period, size, -(size // 2)))
 
     def derivatives(self, delay: ArrayLike, doppler: ArrayLike) -> Array:
-        """The Doppler shift is no parameter here."""
         value = self.delayed(delay)
-        return np.stack([value, value * (-2j * np.pi * self.frequencies), np.zeros_like(value)], axis=-2)
+        slope = value * (-2j * np.pi * self.estimate.frequencies)
+        return np.stack([value, slope, np.zeros_like(value)], axis=-2)
 
     def observe(self, data: Array) -> tuple[Array, Array]:
-        return data, np.full(len(data), self.energy)
+        return data, np.full(len(data), self.estimate.energy)
 
     def weigh(self, samples: Array) -> Array:
-        """The Gram matrix times these harmonics."""
-        if self.size <= _DENSE_HARMONICS:
-            return np.asarray(samples @ self._gram)
-        if self._diagonals is not None:
-            weighed = samples * complex(self.weight)
-            for lag, value in self._diagonals:
-                weighed[..., lag:] += value * samples[..., :-lag]
-                weighed[..., :-lag] += value.conjugate() * samples[..., lag:]
-            return np.asarray(weighed)
-        return np.asarray(
-            fft.ifft(fft.fft(samples, self._circulant.size) * self._circulant)[..., : self.size]
-        )
+        return self.estimate.gram(samples)
 
     def spectrum(self, weighed: Array, count: int) -> Array:
         extra = (count - weighed.shape[-1]) // 2
         return np.pad(weighed, [(0, 0), (0, 0), (extra, extra)]).astype(np.complex64)
 
-    @property
-    def energy_series(self) -> Array:
-        return WindowEnergy(self._comb(2 * self.size - 1)[self.size - 1 :].conj()).series(self.harmonics)
 
-    def wide_sums(self, shifts: int) -> Array:
-        """`sums`, with so many more harmonics on each side."""
-        return np.asarray(self._lines(self.size + 2 * shifts) + self.wide_response(self._fitted, shifts))
-
-    def wide_response(self, harmonics: Array, shifts: int) -> Array:
-        """What these harmonics would add to those sums."""
-        comb = self._comb(2 * (self.size + shifts) - 1)
-        size = fft.next_fast_len(comb.size)
-        return np.asarray(fft.ifft(fft.fft(comb, size) * fft.fft(harmonics, size))[self.size - 1 : comb.size])
-
-    @cached_property
-    def split(self) -> Split:
-        """Least squares with a free value for each harmonic, which needs no model of the channel."""
-        probe = self.weigh(turn(np.random.default_rng(0).random(self.size)))
-        solutions = [
-            conjugate_gradients(lambda x: self.weigh(x) + _RIDGE * self.weight * x, sums, 1e-3)
-            for sums in (self.left_sums, probe)
-        ]
-        repeats = float(np.vdot(solutions[0], 2 * self.left_sums - self.weigh(solutions[0])).real)
-        # The probe's solution is its own part in the directions that the samples reach.
-        reached = float(np.vdot(turn(np.random.default_rng(0).random(self.size)), solutions[1]).real)
-        aliased = self.size > self._period_samples + 4
-        rank = max(reached, self._period_samples) if aliased else self._period_samples
-        spare = self.freedom - rank
-        floor = RESIDUAL_FLOOR * self.energy / self.count
-        if spare < _SPARE_DIMENSIONS * rank:
-            return Split(False, max(self.left / self.freedom, floor), min(rank, self.count), math.inf)
-        noise = max((self.left - repeats) / spare, floor)
-        doubt = math.sqrt(rank * self.colour * self.freedom / spare)
-        if aliased and rank > 1.05 * self._period_samples:
-            doubt = math.hypot(doubt, _COLOUR_DOUBT * rank * min(10 * abs(self.colour - 1) + 0.2, 1))
-        return Split(True, noise, rank, noise * doubt)
-
-    def misfit(self, residual: float) -> float:
-        """The part of a fit's residual energy that repeats."""
-        return residual - self.split.noise * self.freedom
-
-    def _embedded(self, harmonics: Array) -> Array:
-        below = self.size // 2 - harmonics.size // 2
-        return np.pad(harmonics, (below, self.size - harmonics.size - below))
-
-    def _lines(self, count: int) -> Array:
-        numbers, bins = harmonic_numbers(count), self._spectra[0].size
-        return np.asarray(self._spectra[0][numbers] / np.sinc(numbers / bins) ** 2)
-
-    def _comb(self, count: int) -> Array:
-        half = (
-            self._spectra[1][: count // 2 + 1]
-            / np.sinc(np.arange(count // 2 + 1) / self._spectra[0].size) ** 2
-        )
-        return np.concatenate([half[:0:-1].conj(), half])
-
-    @cached_property
-    def _gram(self) -> Array:
-        index = np.arange(self.size)
-        return np.asarray(self._comb(2 * self.size - 1)[index - index[:, None] + self.size - 1])
-
-    @cached_property
-    def _diagonals(self) -> list[tuple[int, complex]] | None:
-        """Over whole periods only a few of the Gram matrix's diagonals count: their lags and values."""
-        comb = self._comb(2 * self.size - 1)[self.size :]
-        order = np.argsort(-np.abs(comb))
-        rest = np.sqrt(2 * np.cumsum(np.abs(comb[order[::-1]]) ** 2))[::-1]
-        count = int(np.count_nonzero(rest > _RIDGE * self.weight))
-        return (
-            None if count > _MOST_DIAGONALS else [(int(lag) + 1, complex(comb[lag])) for lag in order[:count]]
-        )
-
-    @cached_property
-    def _circulant(self) -> Array:
-        embedded = np.zeros(fft.next_fast_len(2 * self.size - 1), complex)
-        embedded[harmonic_numbers(2 * self.size - 1)] = self._comb(2 * self.size - 1)
-        return np.asarray(fft.fft(embedded))
+def resized(harmonics: Array, size: int) -> Array:
+    """Harmonics about k = 0, cut or padded to another number of them."""
+    below = size // 2 - harmonics.size // 2
+    if below < 0:
+        return harmonics[-below : size - below]
+    return harmonics if size == harmonics.size else np.pad(harmonics, (below, size - harmonics.size - below))

@@ -1,4 +1,4 @@
-"""From the loop's measurements to rows, with errors that cover the real ones."""
+"""From the loop's measurements to rows, with the terms of their error budget."""
 
 from __future__ import annotations
 
@@ -8,147 +8,109 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddsdr.model.arrays import Array
-from ddsdr.receiver import messages
-from ddsdr.receiver.channel.analysis import ChannelAnalysis
+from ddsdr.receiver import empirical, messages
+from ddsdr.receiver.channel.analysis import Cause, ChannelAnalysis
+from ddsdr.receiver.channel.dwell import Dwell
+from ddsdr.receiver.error_budget import ErrorBudget, Term
 from ddsdr.receiver.loop.hypothesis import Hypothesis
 from ddsdr.receiver.rows import ROW
 
-NOTABLE_MISFIT = 2.0  # times the noise
-_AUDIBLE_MISFIT = 1e-3  # of the pilot's power: real radios leave this much
-_ALIAS_PHASE = 1.5  # radians of bias in phase, for each cell of it in delay
-_SCATTER_ROWS = 64  # the memory of the scatter
-_OUTLIER = 12.0  # times the mean square: a manoeuvre, which says nothing of the other rows
-_SLOW_NOISE = 4.0  # neighbours share a part of an oscillator's wander, which their differences miss
+_NOTABLE_MISFIT = 2.0  # times the noise
+_USUAL_MISFIT = 1e-3  # of the pilot's power: real radios leave this much
 
 
-def read(hypothesis: Hypothesis, measured: Array) -> Array:
+def error_budget(hypothesis: Hypothesis, measured: Array, cause: Cause | None = None) -> ErrorBudget:
+    """A chirp's delay was measured at its frequency, so it takes on each of that one's errors."""
+    rate, coupling = hypothesis.rate, measured["coupling"] ** 2
+    frequency = measured["frequency_variance"]
+    wander = np.where(measured["wander"] < frequency, measured["wander"], 0.0)
+    bias = Term.MULTIPATH if cause in (Cause.MULTIPATH, Cause.DENSE_MULTIPATH) else Term.DISTORTION
+    budget = ErrorBudget()
+    for term, by_delay, by_frequency in (
+        (Term.THERMAL, measured["delay_variance"] - measured["jitter"], frequency - wander),
+        (Term.OSCILLATOR, measured["jitter"], wander),
+        (bias, measured["bias_variance"], 0.0),
+        (Term.AMBIGUITY, 0.0, measured["ambiguity_variance"]),
+    ):
+        budget.add(term, delay=(by_delay + coupling * by_frequency) / rate**2, doppler=by_frequency * rate**2)
+    if hypothesis.config.sampling.bandwidth > rate:
+        budget.add(Term.ALIASING, doppler=_aliasing_variance(hypothesis, measured) * rate**2)
+    return budget
+
+
+def _aliasing_variance(hypothesis: Hypothesis, measured: Array) -> Array:
+    """Of the frequency, from a misfit whose aliases rotate once for each sample of drift."""
+    drift = abs(hypothesis.strongest.drift)
+    rotation = drift / (1 + (2 * drift * (measured["end"] - measured["start"])) ** 2)
+    bias_cells = np.sqrt(measured["bias_variance"]) / (hypothesis.replica.cell * hypothesis.rate)
+    return np.asarray((empirical.ALIAS_RADIANS_PER_CELL * bias_cells * rotation) ** 2)
+
+
+def read_rows(hypothesis: Hypothesis, measured: Array, budget: ErrorBudget) -> Array:
     """Locked rows of the same shape as `measured`. Their `phase_cycles` count from no origin yet."""
     rate, rows = hypothesis.rate, np.zeros(measured.shape, ROW)
-    floor, doubt, power = measured["bias_variance"], measured["ambiguity_variance"], measured["power"]
-    borrowed = measured["coupling"] ** 2 * measured["frequency_variance"]
-    floor = floor + measured["coupling"] ** 2 * doubt
     rows["time_s"], rows["sample"], rows["locked"] = measured["time"] / rate, measured["start"], 1
     rows["delay_s"], rows["doppler_hz"] = measured["delay"] / rate, measured["frequency"] * rate
-    rows["delay_std_s"] = np.sqrt(measured["delay_variance"] + borrowed + floor) / rate
-    wobble = _alias_wobble(hypothesis, measured)
-    rows["doppler_std_hz"] = np.sqrt(measured["frequency_variance"] + doubt + wobble) * rate
-    rows["delay_floor_s"], rows["doppler_floor_hz"] = np.sqrt(floor) / rate, np.sqrt(doubt) * rate
-    turns = measured["phase"] + measured["angle"]
-    rows["phase_rad"] = 2 * np.pi * (turns - np.floor(turns + 0.5))
-    rows["phase_cycles"] = np.where((measured["coherent"] == 1) & (doubt == 0), measured["phase"], np.nan)
+    budget.write(rows)
+    cycles = measured["phase"] + measured["angle"]
+    rows["phase_rad"] = 2 * np.pi * (cycles - np.floor(cycles + 0.5))
+    is_counted = (measured["coherent"] == 1) & (measured["ambiguity_variance"] == 0)
+    rows["phase_cycles"] = np.where(is_counted, measured["phase"], np.nan)
     scale = hypothesis.config.power_per_hertz * hypothesis.replica.noise_power
     with np.errstate(divide="ignore", invalid="ignore"):
-        rows["gain_db"] = 10 * np.log10(power)
-        rows["snr_db"] = 10 * np.log10(power * scale / measured["noise"])
+        rows["gain_db"] = 10 * np.log10(measured["power"])
+        rows["snr_db"] = 10 * np.log10(measured["power"] * scale / measured["noise"])
         rows["misfit_db"] = 10 * np.log10(measured["misfit"])
     return rows
 
 
-def _alias_wobble(hypothesis: Hypothesis, measured: Array) -> Array | float:
-    """The frequency's variance from a misfit whose aliases turn once for each sample of drift."""
-    if hypothesis.config.sampling.bandwidth <= hypothesis.rate:
-        return 0.0
-    drift = abs(hypothesis.paths[0].drift)
-    turning = drift / (1 + (2 * drift * (measured["end"] - measured["start"])) ** 2)
-    return np.asarray(
-        measured["bias_variance"]
-        * (_ALIAS_PHASE * turning / (hypothesis.replica.cell * hypothesis.rate)) ** 2
-    )
-
-
-def read_block(
-    hypothesis: Hypothesis, measured: Array, analysis: ChannelAnalysis, doubts: Sequence[float] = ()
-) -> Array:
-    """A row for each path of a rehearsal, whose slices were measured before the channel was appraised."""
-    measured = measured.copy()
-    for name in ("delay_variance", "frequency_variance", "noise"):
+def read_dwell(
+    dwell: Dwell, analysis: ChannelAnalysis, ambiguity_variances: Sequence[float] = ()
+) -> tuple[Array, ErrorBudget]:
+    """A row for each path over the whole dwell, whose slices were fitted before the channel was analyzed."""
+    hypothesis, measured = dwell.hypothesis, dwell.measured.copy()
+    for name in ("delay_variance", "jitter", "frequency_variance", "wander", "noise"):
         measured[name] *= analysis.noise_share
-    measured["bias_variance"], measured["misfit"] = (
-        analysis.floors * hypothesis.rate**2,
-        misfit_of(hypothesis, analysis),
-    )
-    measured["ambiguity_variance"][: len(doubts)] = doubts
-    return read(hypothesis, measured)
+    measured["bias_variance"] = analysis.bias_variances * hypothesis.rate**2
+    measured["misfit"] = misfit_ratio(hypothesis, analysis)
+    measured["ambiguity_variance"][: len(ambiguity_variances)] = ambiguity_variances
+    budget = error_budget(hypothesis, measured, analysis.cause)
+    return read_rows(hypothesis, measured, budget), budget
 
 
-def _hidden(hypothesis: Hypothesis, count: int) -> Array:
-    """Which of an appraisal's paths count as misfit. Some may have gone since it was made."""
-    hidden = [path_state.hidden and not hypothesis.config.first_path for path_state in hypothesis.paths]
-    return np.array(hidden + [False] * count)[:count]
-
-
-def misfit_of(hypothesis: Hypothesis, analysis: ChannelAnalysis) -> float:
+def misfit_ratio(hypothesis: Hypothesis, analysis: ChannelAnalysis) -> float:
     """All that the reported paths leave, over the noise; NaN if that cannot be told."""
-    tracked = analysis.tracked
-    estimate = tracked.estimate
-    if not estimate.split.known:
+    tracked, estimate = analysis.tracked, analysis.tracked.estimate
+    if not estimate.noise.is_known:
         return math.nan
-    hidden = (
-        estimate.powers
-        @ _hidden(hypothesis, estimate.powers.size)
-        * tracked.energies[0]
-        / abs(tracked.gains[0]) ** 2
-    )
-    return 1 + (max(estimate.misfit(estimate.left), 0.0) + hidden) / (estimate.split.noise * estimate.freedom)
+    misfit = max(estimate.misfit(estimate.residual_energy), 0.0)
+    if not hypothesis.config.first_path:
+        # Some paths may have gone since the analysis was made.
+        pairs = zip(analysis.paths.powers, hypothesis.paths, strict=False)
+        hidden = sum(power for power, path in pairs if path.hidden)
+        misfit += hidden * tracked.energies[0] / abs(tracked.gains[0]) ** 2
+    return 1 + misfit / (estimate.noise.power * estimate.freedom)
 
 
-def misfit_warning(hypothesis: Hypothesis, analysis: ChannelAnalysis, delay_variance: float) -> str:
+def misfit_warning(hypothesis: Hypothesis, analysis: ChannelAnalysis, noise_variance: float) -> str:
     """The likely cause of a misfit, if it shows beside the noise or beside this variance of the delay."""
-    hidden = any(path_state.hidden for path_state in hypothesis.paths)
-    cause = "multipath" if hidden and analysis.cause != "filter" else analysis.cause
-    first_path = hypothesis.config.first_path
-    if cause is None or (first_path and cause == "multipath" and not analysis.tracked.misfit):
+    config, tracked = hypothesis.config, analysis.tracked
+    if analysis.cause is Cause.NARROW_FILTER:
+        return messages.narrow_filter(analysis.resolved.passband or 0.0)
+    has_hidden = any(path.hidden for path in hypothesis.paths)
+    cause = Cause.MULTIPATH if has_hidden else analysis.cause
+    if cause is Cause.MULTIPATH and config.first_path:
+        cause = Cause.DENSE_MULTIPATH if tracked.misfit else None
+    if cause is Cause.MULTIPATH and len(hypothesis.reported) == 1 and analysis.earlier_path:
+        return messages.earlier_path(*analysis.earlier_path)
+    misfit = misfit_ratio(hypothesis, analysis)
+    is_unusual = has_hidden or math.isnan(misfit) or tracked.misfit > _USUAL_MISFIT * tracked.explained
+    matters = misfit > _NOTABLE_MISFIT or analysis.bias_variances[0] > 4 * noise_variance
+    if cause is None or not (is_unusual and matters):
         return ""
-    if (
-        cause == "multipath"
-        and len(hypothesis.reported) == 1
-        and not first_path
-        and (earlier := analysis.earlier_path)
-    ):
-        return messages.earlier_path(*earlier)
-    misfit, estimate = misfit_of(hypothesis, analysis), analysis.tracked.estimate
-    audible = (
-        hidden
-        or not estimate.split.known
-        or analysis.tracked.misfit > _AUDIBLE_MISFIT * analysis.tracked.explained
-    )
-    if cause == "filter" or (
-        audible and (misfit > NOTABLE_MISFIT or analysis.floors[0] > 4 * delay_variance)
-    ):
-        if first_path and cause == "multipath":
-            return messages.UNRESOLVED
-        return messages.misfit(
-            cause,
-            10 * math.log10(misfit) if misfit > 0 else 0.0,
-            analysis.resolved.passband,
-            hypothesis.config.paths,
-        )
-    return ""
-
-
-class Scatter:
-    """How far a quantity's rows scatter beyond their stated variance, as they do under phase noise.
-
-    Second differences see that, and no steady motion. `lag` is the distance between independent rows.
-    """
-
-    def __init__(self, lag: int, slow: bool) -> None:
-        self._lag, self._weight = lag, _SLOW_NOISE if slow else 1.0
-        self._last = np.zeros((2, 0))
-        self._count = self._ratio = 0.0
-
-    def widened(self, values: Array, variances: Array) -> Array:
-        """The variances of rows that follow each other. Those that are not locked hold NaN."""
-        lag, joined = self._lag, np.hstack([self._last, [values, variances]])
-        self._last = joined[:, -2 * lag :]
-        early, middle, late = joined[:, : -2 * lag], joined[:, lag:-lag], joined[:, 2 * lag :]
-        ratios = (early[0] - 2 * middle[0] + late[0]) ** 2 / (early[1] + 4 * middle[1] + late[1])
-        ratios = ratios[np.isfinite(ratios)]
-        if ratios.size:
-            typical = max(np.median(ratios[:: 1 + ratios.size // 256]) / 0.455, 1.0)
-            kept = min(self._count, max(_SCATTER_ROWS - ratios.size, 0))
-            self._count = kept + ratios.size
-            self._ratio = (kept * self._ratio + np.minimum(ratios, _OUTLIER * typical).sum()) / self._count
-        # Overlapping differences hold about a third as many independent ones.
-        chance = 1 + 4 * math.sqrt(6 / max(self._count, 1.0))
-        return variances if self._ratio < chance else variances * (1 + self._weight * (self._ratio - 1))
+    if cause is Cause.DENSE_MULTIPATH:
+        return messages.UNRESOLVED
+    misfit_db = 10 * math.log10(misfit) if misfit > 0 else 0.0
+    if cause is Cause.MULTIPATH:
+        return messages.multipath(misfit_db, config.paths)
+    return messages.interference(misfit_db)

@@ -1,4 +1,11 @@
-"""Finds the highest peak of the likelihood in one block of samples at the receiver's rate."""
+"""The detector of a continuous pilot: a matched-filter bank over delay and Doppler, with a CFAR threshold.
+
+    E/N0 = max over (τ, ν) of Σ_segments |vᴴWy|² / (vᴴWv) / N0
+
+v is the pilot as sampled, aliases included, W the inverse of the noise's covariance, and N0 comes from what
+the peak leaves. This is the generalized likelihood ratio test for unknown gains and noise (Kay, Fundamentals
+of Statistical Signal Processing: Detection Theory).
+"""
 
 from __future__ import annotations
 
@@ -15,26 +22,12 @@ from ddsdr.receiver.detection.threshold import Threshold
 from ddsdr.receiver.fit.grid import SUMMIT_SHARE, Grid
 from ddsdr.receiver.fit.refine import refine
 
-_CANDIDATES = 3  # refined; the fold then compares all rivals
+_CANDIDATES = 3  # refined; verification then compares all rivals
 _QUICK_SAMPLES = 2**14  # a longer block gets one, and coarsely
 _UNDER_THE_NOISE = 0.2  # of the block's energy
-_SMEARED_CELLS = 8.0  # of Doppler
 _SUMMIT_ERROR = 0.1  # in cells
 _SAMPLE_CELLS = 12  # what a sample costs, in cells of the grid
-_MOST_PERIODS = 64
-_LONGEST_SUM = 0.01001  # seconds: half a GPS data bit
-_SMEAR_CELLS = 20480  # a sum of so many cells is smeared by half of one at 25 ppm
-_TOLERANCE = 0.03  # of the score's distance from the threshold; the loop refines further
-
-
-def usual_periods(config: ReceiverConfig) -> int:
-    """Periods to sum coherently."""
-    sampling = config.sampling
-    if config.pulse is not None:
-        return config.longest_sum
-    by_drift = _SMEAR_CELLS / (sampling.period * min(sampling.bandwidth, config.pilot.bandwidth))
-    most = min(_MOST_PERIODS, by_drift, _LONGEST_SUM / sampling.period, 2**19 / sampling.samples_per_period)
-    return max(1, int(most))
+_TOLERANCE = 0.03  # of the peak's distance from the threshold; the loop refines further
 
 
 @dataclass(frozen=True)
@@ -50,17 +43,18 @@ class Candidate:
     dc: complex
     centre: float
     coherent: int  # periods that were summed in phase
-    rivalled: bool = False  # a twin of a pulse fits about as well
+    margin: float = math.inf  # of a pulse: its log-odds against the next peak
     drift: float = 0.0
 
 
 @dataclass(frozen=True)
 class Detection:
-    """`score` and `threshold` are explained energy over N0. A score above it gives a candidate."""
+    """The highest peak's E/N0. Above the threshold it gives a candidate. Noise alone adds `noise_en0`."""
 
-    score: float
+    en0: float
     threshold: float
     candidate: Candidate | None = None
+    noise_en0: float = 1.0
 
 
 class Detector:
@@ -88,6 +82,7 @@ class Detector:
         self.starts = np.round(np.arange(segments) * coherent * per_period).astype(int)
         self.offsets = -self.starts / self.window.sampling.rate
         self.length = int(self.starts[-1]) + self.window.sampling.length
+        self.dimensions = segments * self.window.freedom  # of the noise
         self._levels: dict[float, float] = {}
 
     @property
@@ -114,20 +109,7 @@ class Detector:
         )
 
     def detect(self, samples: Array, pfa: float, at_least: float = 0.0) -> Detection:
-        """`at_least` raises the threshold to that score."""
-        found = self._highest(samples, pfa, at_least)
-        peak, window = found.candidate, self.window
-        if peak is None or self._carrier or found.score > _UNDER_THE_NOISE * self.segments * window.freedom:
-            return found
-        if not self.config.smears(self.periods, 2 * abs(peak.doppler)):
-            return found
-        # What drift has smeared may peak on a sidelobe, so the same shift is tried with its drift.
-        span = _SMEARED_CELLS / window.duration
-        along = Detector(self.config, peak.coherent, self.segments, span, peak.doppler, drifting=True)
-        other = along.detect(samples, pfa, found.score)
-        return found if other.candidate is None else replace(other, threshold=found.threshold)
-
-    def _highest(self, samples: Array, pfa: float, at_least: float) -> Detection:
+        """`at_least` raises the threshold to that E/N0."""
         segments, level = self._cut(samples), max(self.level(pfa), at_least)
         points, powers = self.grid.summits(self._weighed(segments), self.offsets, _CANDIDATES)
         if not powers.size:
@@ -137,13 +119,13 @@ class Detector:
         if hopeful * total < level * (total - hopeful):
             return Detection(float(powers[0]), level)
 
-        score = float(powers[0]) * total / max(total - powers[0], 0.01 * total)
-        if self._carrier and score < level:
-            return Detection(score, level)
+        en0 = float(powers[0]) * total / max(total - powers[0], 0.01 * total)
+        if self._carrier and en0 < level:
+            return Detection(en0, level)
         if self._carrier or (
             self.length > _QUICK_SAMPLES and 2 * level < powers[0] < _UNDER_THE_NOISE * total
         ):
-            return self._unrefined(segments, points[0], score, level)
+            return self._unrefined(segments, points[0], en0, level)
 
         window = replace(self.window, doppler=float(points[0, 1]))
         points = points[: 1 if powers[0] > 4 * level or self.length > _QUICK_SAMPLES else None, None]
@@ -154,9 +136,9 @@ class Detector:
         )
         fit = refine(window, data, points, offsets=self.offsets, max_doppler=edge, tolerance=tolerance)
         fit = fit[np.argsort(fit.residual)[:1]]
-        score = float((fit.energy - fit.residual)[0] / fit.noise[0])
-        if score < level:
-            return Detection(score, level)
+        en0 = float((fit.energy - fit.residual)[0] / fit.noise[0])
+        if en0 < level:
+            return Detection(en0, level)
         (delay, doppler), gains, dc = fit.points[0, 0], fit.gains[0, :, 0], 0j
         if window.dc_frequency is not None:
             dc = complex(window.dc_level(segments[0] - gains[0] * window.signal(delay, doppler)))
@@ -166,18 +148,18 @@ class Detector:
             doppler=float(doppler),
             delay_variance=float(fit.variances[0, 0, 0]),
             doppler_variance=float(fit.variances[0, 0, 1]),
-            power=float(np.mean(np.abs(gains) ** 2)) * (1 - min(len(segments) / score, 0.9)),
+            power=float(np.mean(np.abs(gains) ** 2)) * (1 - min(len(segments) / en0, 0.9)),
             noise=float(fit.noise[0]),
             dc=dc,
             centre=self.length / 2 / window.sampling.rate,
             coherent=window.sampling.periods,
         )
-        return Detection(score, level, candidate)
+        return Detection(en0, level, candidate, self.segments)
 
-    def _unrefined(self, segments: Array, point: Array, score: float, level: float) -> Detection:
+    def _unrefined(self, segments: Array, point: Array, en0: float, level: float) -> Detection:
         """A clear peak of a pilot under the noise: the grid gives all that the loop needs to start."""
         window, count = self.window, len(segments)
-        noise = float(window.energy(segments).sum()) / (count * window.freedom + score)
+        noise = float(window.energy(segments).sum()) / (count * window.freedom + en0)
         energy = float(window.energy_series[window.energy_series.size // 2].real)
         dc = 0j if window.dc_frequency is None else complex(window.dc_level(segments[0]) * window.dc_shape[0])
         centre, drift = self.length / 2 / window.sampling.rate, -float(point[1]) / (self._carrier or math.inf)
@@ -186,14 +168,14 @@ class Detector:
             doppler=float(point[1]),
             delay_variance=(_SUMMIT_ERROR / window.width) ** 2,
             doppler_variance=(_SUMMIT_ERROR / window.duration) ** 2,
-            power=(score / count - 1) * noise / energy,
+            power=(en0 / count - 1) * noise / energy,
             noise=noise,
             dc=dc,
             centre=centre,
             coherent=window.sampling.periods,
             drift=drift,
         )
-        return Detection(float(score), level, candidate)
+        return Detection(float(en0), level, candidate, self.segments)
 
     def power_map(self, samples: Array, start: float) -> tuple[Array, Array, Iterator[tuple[int, Array]]]:
         """Delays, from `start` seconds before the first sample; Dopplers; and the map's rows in chunks."""
@@ -206,10 +188,10 @@ class Detector:
 
     @cached_property
     def _threshold(self) -> Threshold:
-        # Where twins are unlikely and costly to find they are left out, which only raises the threshold.
+        # Where sidelobes are unlikely and costly to find they are left out, which only raises the threshold.
         power = np.abs(self.window.coefficients) ** 2
         concentrated = power.sum() ** 2 / (power**2).sum() < 0.1 * power.size
-        twins = None
+        sidelobes = None
         if self.grid.size <= 2**17 or concentrated:
-            twins = self.grid.twins(self.window.signal(self.window.period / 3, self.window.doppler))
-        return Threshold(self.window, self.span, len(self.starts), twins)
+            sidelobes = self.grid.sidelobes(self.window.signal(self.window.period / 3, self.window.doppler))
+        return Threshold(self.window, self.span, len(self.starts), sidelobes)

@@ -1,4 +1,4 @@
-"""The detector that suits a pilot: unbroken, or one pulse in each period."""
+"""The detector that suits a waveform: continuous, or one pulse in each period."""
 
 from __future__ import annotations
 
@@ -11,22 +11,25 @@ from ddsdr.receiver.detection.pulses import PulseDetector
 AnyDetector = Detector | PulseDetector
 
 
-def fitting_detector(
+def periods_in(config: ReceiverConfig, samples: float, most: int) -> int:
+    """The whole periods that so many samples hold: at least one, and at most `most`."""
+    return max(1, int(min(most, (samples + 0.49) / config.sampling.samples_per_period)))
+
+
+def detector_for(
     config: ReceiverConfig,
     coherent: int,
-    wanted: int,
-    available: int,
+    periods: int,
     span: float,
     centre: float = 0.0,
     drifting: bool = False,
 ) -> AnyDetector:
-    """A detector for `wanted` periods, or for as many as `available` samples hold."""
-    periods = max(1, min(wanted, int((available + 0.49) / config.sampling.samples_per_period)))
     if periods * config.sampling.samples_per_period > MAX_SEARCH_SAMPLES:
         raise InputError(
             f"a search of {periods:,} periods is over the limit of {MAX_SEARCH_SAMPLES:,} "
             "samples; use fewer periods or a lower receiver rate"
         )
-    if config.gate < config.pilot.period:
+    if config.waveform.gate < config.waveform.period:
         return PulseDetector(config, periods, span, centre)
-    return Detector(config, min(coherent, periods), periods // min(coherent, periods), span, centre, drifting)
+    coherent = min(coherent, periods)
+    return Detector(config, coherent, periods // coherent, span, centre, drifting)

@@ -1,4 +1,9 @@
-"""Where a pulse arrives. Each place is judged by the samples under the pulse alone, whatever lies between."""
+"""The detector of a pulse. Each place is judged by the samples under the pulse alone, whatever lies between.
+
+The normalized matched filter gives the share ρ² = |sᴴy|²/(‖s‖²·‖y‖²) of those samples that the pulse
+explains. For noise of any level with N dimensions under the pulse, −(N − 1)·ln(1 − ρ²) is exponential with
+the mean 1, so the false-alarm rate is constant (Scharf, Statistical Signal Processing).
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,7 @@ from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import synthesize, turn
 from ddsdr.receiver.config import ReceiverConfig
 from ddsdr.receiver.detection.detector import Candidate, Detection
-from ddsdr.receiver.detection.threshold import DECISIVE, Threshold
+from ddsdr.receiver.detection.threshold import Threshold
 from ddsdr.receiver.fit.likelihood import Likelihood
 
 _STEPS_PER_CELL = 3  # in delay and in Doppler: a peak between them keeps four fifths of its height
@@ -146,10 +151,11 @@ class PulseDetector:
 
     def __init__(self, config: ReceiverConfig, periods: int, span: float, centre: float = 0.0) -> None:
         self.config, self.span, self.periods, self.segments = config, span, periods, periods
-        self._matcher = Matcher(config.form(centre), config.gate, span, centre)
+        self._matcher = Matcher(config.form(centre), config.waveform.gate, span, centre)
         self._period, self._centre = config.sampling.samples_per_period, centre
         self.length = math.ceil(periods * self._period) + self._matcher.length
         self.cost = self.length * self._matcher.phases * self._matcher.dopplers.size
+        self.dimensions = periods * self._matcher.dimensions  # of the noise
         self._levels: dict[float, float] = {}
 
     def level(self, pfa: float) -> float:
@@ -168,21 +174,21 @@ class PulseDetector:
         explained = (shares * energies).sum(axis=1) * (scores >= max(level, _AS_CLEAR * score))
         row, place = np.unravel_index(np.argmax(explained), scores.shape)
         doppler = float(matcher.dopplers[row])
-        if config.has_ridge:
+        if config.waveform.has_ridge:
             place, doppler = self._along_the_ridge(samples, explained, energies)
             row = np.argmin(np.abs(matcher.dopplers - doppler))
         best = int(np.argmax(shares[row, :, place]))
         power, noise = matcher.levels(
             samples, self._starts[best] + int(place), float(shares[row, best, place])
         )
-        step = 1 / (_STEPS_PER_CELL * config.gate)
-        # Another Doppler shift and a delay within the pulse: a twin, as Zadoff-Chu sequences have.
+        step = 1 / (_STEPS_PER_CELL * config.waveform.gate)
+        # Another Doppler shift and a delay within the pulse: an ambiguous peak, as Zadoff-Chu sequences have.
         lags = np.abs(np.arange(scores.shape[1]) - place) / matcher.phases
-        rivals = scores[np.abs(matcher.dopplers - matcher.dopplers[row]) > 0.9 / config.gate][
+        rivals = scores[np.abs(matcher.dopplers - matcher.dopplers[row]) > 0.9 / config.waveform.gate][
             :, lags < matcher.length
         ]
         candidate = Candidate(
-            delay=float(matcher.onset(int(place))) / rate - config.onset,
+            delay=float(matcher.onset(int(place))) / rate - config.waveform.onset,
             doppler=doppler,
             delay_variance=(0.5 / matcher.phases / rate) ** 2,
             doppler_variance=min(step, self.span + 1e-3 * step) ** 2,
@@ -192,9 +198,11 @@ class PulseDetector:
             centre=(place / matcher.phases + matcher.length / 2 + (self.periods - 1) * self._period / 2)
             / rate,
             coherent=1,
-            rivalled=bool(rivals.max(initial=0) > scores[row, place] - DECISIVE) and not config.has_ridge,
+            margin=math.inf
+            if config.waveform.has_ridge
+            else float(scores[row, place] - rivals.max(initial=-math.inf)),
         )
-        return Detection(score, level, candidate)
+        return Detection(score, level, candidate, self.periods)
 
     def _along_the_ridge(self, samples: Array, explained: Array, energies: Array) -> tuple[np.intp, float]:
         """A chirp's place and Doppler shift. Only its ends tell them, by less than the grid's steps cost."""
@@ -213,7 +221,7 @@ class PulseDetector:
             matcher.scores(self._shares(samples)).mean(axis=1),
             1 / (matcher.phases * config.sampling.rate),
         )
-        shift = round((start - config.onset + float(matcher.onset(0)) / config.sampling.rate) / step)
+        shift = round((start - config.waveform.onset + float(matcher.onset(0)) / config.sampling.rate) / step)
         return (
             np.arange(scores.shape[1]) * step,
             matcher.dopplers,
@@ -246,3 +254,8 @@ def peaks_apart(values: Array, least: float, gap: int) -> list[int]:
         for index, (low, top) in enumerate(ends.T)
         if low + np.argmax(values[high[low:top]]) == index
     ]
+
+
+def burst_block(rate: float) -> int:
+    """The samples that are searched for bursts at a time."""
+    return int(min(2**16, 0.05 * rate))

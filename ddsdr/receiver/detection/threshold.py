@@ -1,4 +1,13 @@
-"""The detection threshold that gives a false-alarm probability for a whole continuous search."""
+"""The CFAR threshold that gives a false-alarm probability for a whole search, over continuous τ and ν.
+
+Noise makes the statistic a χ² random field. The chance that it exceeds u anywhere is close to the expected
+Euler characteristic of the set above u, which for one segment is
+
+    exp(−u)·(1 + edge·√(u/π) + area·(2u − 1)/(2π)),
+
+with the search's edge and area measured by the ambiguity function's curvature (Adler and Taylor, Random
+Fields and Geometry).
+"""
 
 from __future__ import annotations
 
@@ -15,7 +24,6 @@ from ddsdr.theory.bounds import without_gain
 
 # The formula is close, not exact, so aim this far below the probability that was asked for.
 _MARGIN = 0.5
-DECISIVE = 7.0  # a log-likelihood ratio: the loser is then right about once in a thousand
 
 
 class Threshold:
@@ -25,7 +33,7 @@ class Threshold:
     """
 
     def __init__(
-        self, window: Likelihood, max_doppler: float, segments: int, twins: Array | None = None
+        self, window: Likelihood, max_doppler: float, segments: int, sidelobes: Array | None = None
     ) -> None:
         duration, whole = window.sampling.duration, window.sampling.periods
         # More periods only sharpen the peak in Doppler, in proportion.
@@ -44,8 +52,8 @@ class Threshold:
         self._edge = sampling.period * float(np.sqrt(np.abs(slopes[:, 0, 0])).mean())
         self._area = sampling.period * span * float(np.sqrt(np.abs(np.linalg.det(slopes))).mean())
         self._segments = segments
-        likeness = np.sqrt(np.empty(0) if twins is None else twins)
-        self._twin_distance = np.sqrt((1 - likeness) / (1 + likeness))
+        correlation = np.sqrt(np.empty(0) if sidelobes is None else sidelobes)
+        self._sidelobe_distance = np.sqrt((1 - correlation) / (1 + correlation))
 
     def level(self, pfa: float, freedom: float) -> float:
         """The least explained energy over N0 that counts, when N0 comes from `freedom` complex dimensions."""
@@ -65,7 +73,7 @@ class Threshold:
         across = self._area * (2 * level - 2 * count + 1) / (2 * math.pi)
         # Where the pilot has strong sidelobes, one false alarm shows as a clump of peaks.
         margin = max(level - count + 1, 1.0) ** 2 / level
-        clump = 1 + float(special.erfc(math.sqrt(margin) * self._twin_distance).sum())
+        clump = 1 + float(special.erfc(math.sqrt(margin) * self._sidelobe_distance).sum())
         return float(special.gammaincc(count, level)) + density * (along + across) / clump
 
 

@@ -1,4 +1,9 @@
-"""The likelihood |vᴴWy|²/(vᴴWv) on a grid over the whole period and a span of Doppler shifts."""
+"""The matched filter |vᴴWy|²/(vᴴWv) on a grid over the whole period and a span of Doppler shifts.
+
+One long transform of the samples holds every harmonic at every shift. For each shift, the product with the
+pilot's harmonics and one inverse FFT give all delays: the parallel code phase search of GNSS receivers (Borre
+and others, A Software-Defined GPS and Galileo Receiver).
+"""
 
 from __future__ import annotations
 
@@ -112,7 +117,7 @@ class Grid:
         def turned(seconds: float) -> Array:
             return ramp(drifts * seconds / self.window.period, numbers.size, numbers[0], np.complex64)
 
-        # A step to the next bin is a quarter of a turn at the segment's middle.
+        # A step to the next bin is a quarter of a cycle at the segment's middle.
         back = np.array([1, 1j, -1, -1j], np.complex64)[shifts & 3] * turned(self.window.duration / 2)
         onward = turned((offsets[0] - offsets[-1]) / max(len(offsets) - 1, 1))
         for segment in range(len(offsets)):
@@ -170,7 +175,7 @@ class Grid:
         dopplers = self.dopplers[first + rows] + down / (self.window.period * self._steps)
         return np.column_stack([delays, dopplers]), (wide * high / top) ** 2
 
-    def twins(self, signal: Array) -> Array:
+    def sidelobes(self, signal: Array) -> Array:
         """The heights on this grid, relative to the main lobe of `signal`, of its sidelobes above 0.3."""
         weighed, energy = self.window.observe(signal[None, None])
         heights = [

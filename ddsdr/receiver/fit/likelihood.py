@@ -62,7 +62,7 @@ class ReceivedSampling(Sampling):
 
 
 class Model(Protocol):
-    """What the grid search and Gauss-Newton need of a likelihood: of a window's samples, or of a fold."""
+    """What the grid search and Gauss-Newton need of a likelihood, of samples or of a channel estimate."""
 
     @property
     def period(self) -> float: ...

@@ -1,4 +1,9 @@
-"""Joint ML-MAP refinement of any number of paths, anywhere in the period, by Gauss-Newton on FFTs."""
+"""Joint ML-MAP refinement of any number of paths, anywhere in the period.
+
+The gains have a closed form at any delays and Doppler shifts, so Gauss-Newton runs over those alone: variable
+projection (Golub and Pereyra, 1973). The step is J⁻¹·gradient, where J is the Fisher information plus the
+prior's, and J⁻¹ is also the estimate's covariance.
+"""
 
 from __future__ import annotations
 

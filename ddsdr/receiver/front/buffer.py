@@ -2,15 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ddsdr.model.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Samples at the receiver's rate, of which the first has the index `first`."""
+
+    samples: Array
+    first: int
+
+    @property
+    def end(self) -> int:
+        return self.first + self.samples.size
 
 
 class SampleBuffer:
     def __init__(self, start: int) -> None:
         self.start = self.end = start
         self._parts: list[Array] = []
+
+    @classmethod
+    def of(cls, block: Block) -> SampleBuffer:
+        buffer = cls(block.first)
+        buffer.append(block.samples)
+        return buffer
 
     def append(self, samples: Array) -> None:
         """Keeps a reference: the caller must not change `samples` afterwards.
@@ -43,6 +63,9 @@ class SampleBuffer:
             offset -= part.size
         return pieces[0] if len(pieces) == 1 else np.concatenate([np.empty(0, np.complex64), *pieces])
 
+    def block(self, start: int, count: int) -> Block:
+        return Block(self.take(start, count), start)
+
     def windows(self, starts: Array, length: int) -> Array:
         return np.asarray(self.samples[(starts - self.start)[:, None] + np.arange(length)])
 
@@ -65,7 +88,7 @@ def _joined(first: Array, second: Array) -> Array | None:
     return np.ndarray(first.size + second.size, first.dtype, owner, first.ctypes.data - owner.ctypes.data)
 
 
-class Shelf:
+class SharedStore:
     """Copies pieces to lie one after the other, so that many buffers can share them without a copy each."""
 
     _SAMPLES = 2**22

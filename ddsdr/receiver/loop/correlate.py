@@ -1,4 +1,9 @@
-"""The loops over samples: render each path from the table, then correlate or subtract."""
+"""The correlator: render each path's replica from the table, then correlate with it or subtract it.
+
+For the replicas, their slopes by delay and by frequency, DC and the samples, it sums every inner product. The
+slope by delay is the limit of a delay-locked loop's early minus late (Kaplan and Hegarty, Understanding
+GPS/GNSS).
+"""
 
 from __future__ import annotations
 
@@ -16,14 +21,14 @@ _ZERO = np.float32(0)
 
 
 @inner
-def phasor(turns: float) -> complex:
-    angle = 2 * math.pi * (turns - math.floor(turns))
+def phasor(cycles: float) -> complex:
+    angle = 2 * math.pi * (cycles - math.floor(cycles))
     return complex(math.cos(angle), math.sin(angle))
 
 
 @inner
 def boundary(loop: LoopConfig, strongest: Any, period: int) -> int:
-    """The first sample of a period, within the scene's limits."""
+    """The first sample of a period, within the loop's limits."""
     sent = period * loop.period + loop.onset + strongest.trial_delay - strongest.centre
     return min(max(math.ceil(strongest.centre + sent / (1 - strongest.drift) - 0.5), loop.low), loop.high)
 
@@ -123,7 +128,7 @@ def _render(loop: LoopConfig, work: Work, paths: Array, n: int, count: int) -> N
         by_delay, by_frequency = number + loop.fit_dc + p, 2 * number + loop.fit_dc + p
         value_re, value_im = vectors[0, p], vectors[1, p]
         delay_re, delay_im = vectors[0, by_delay], vectors[1, by_delay]
-        turn_re, turn_im = vectors[0, by_frequency], vectors[1, by_frequency]
+        rotor_re, rotor_im = vectors[0, by_frequency], vectors[1, by_frequency]
         position, carrier = _position(loop, path, n), _carrier(path, n)
         if position >= loop.gate and loop.gate < loop.period:
             position, carrier = 0.0, 0j
@@ -134,23 +139,29 @@ def _render(loop: LoopConfig, work: Work, paths: Array, n: int, count: int) -> N
         ramp_re, ramp_im = work.ramps[0, p], work.ramps[1, p]
         between, creep = np.float32(position * steps - fine), np.float32(-path.drift * steps)
         a, b, scale = np.float32(carrier.real), np.float32(carrier.imag), np.float32(-steps)
-        # The slope by frequency is in turns per slice, which keeps single precision in range.
+        # The slope by frequency is in cycles per slice, which keeps single precision in range.
         tick = np.float32(2 * math.pi / (path.end - path.start))
         time = np.float32(n - path.centre)
         # Separate loops, since the compiler gives up on checking many arrays for overlap.
         for i in range(count):
-            turn_re[i], turn_im[i] = ramp_re[i] * a - ramp_im[i] * b, ramp_re[i] * b + ramp_im[i] * a
+            rotor_re[i], rotor_im[i] = ramp_re[i] * a - ramp_im[i] * b, ramp_re[i] * b + ramp_im[i] * a
         for i in range(count):
             re, im = (late_re[i] - early_re[i]) * scale, (late_im[i] - early_im[i]) * scale
-            delay_re[i], delay_im[i] = re * turn_re[i] - im * turn_im[i], re * turn_im[i] + im * turn_re[i]
+            delay_re[i], delay_im[i] = (
+                re * rotor_re[i] - im * rotor_im[i],
+                re * rotor_im[i] + im * rotor_re[i],
+            )
         for i in range(count):
             weight = between + creep * np.float32(np.int32(i))
             re = early_re[i] + weight * (late_re[i] - early_re[i])
             im = early_im[i] + weight * (late_im[i] - early_im[i])
-            value_re[i], value_im[i] = re * turn_re[i] - im * turn_im[i], re * turn_im[i] + im * turn_re[i]
+            value_re[i], value_im[i] = (
+                re * rotor_re[i] - im * rotor_im[i],
+                re * rotor_im[i] + im * rotor_re[i],
+            )
         for i in range(count):
             weight = (time + np.float32(np.int32(i))) * tick
-            turn_re[i], turn_im[i] = -weight * value_im[i], weight * value_re[i]
+            rotor_re[i], rotor_im[i] = -weight * value_im[i], weight * value_re[i]
     if loop.fit_dc:
         carrier = phasor(loop.dc_frequency * n)
         a, b = np.float32(carrier.real), np.float32(carrier.imag)
@@ -218,7 +229,7 @@ def subtract(
     """Take the fitted paths out of the samples of each usable slice. Returns the energy left and its count.
 
     Unless they are empty, `left` gets what is left, at the indices of `samples`; and `sums` and `weights` get
-    it and the lead's power, turned back by the lead's gain and spread over the lead's period.
+    it and the strongest path's power, against that path's gain and in bins over its period.
     """
     number, energy, used = slices.shape[1], 0.0, 0
     size, bins = 3 * number + loop.fit_dc + 1, len(sums)

@@ -1,10 +1,17 @@
-"""The pilot as it arrives, tabled finely enough to be read at any delay."""
+"""The replica: the pilot as it arrives, in a table that is fine enough to be read at any delay.
+
+    s(t) = Σ_k c_k·H(f_k + ν)·exp(j2π·f_k·t)
+
+H is all the filters that are known. The loop interpolates the table linearly, and takes the slope from it
+too.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,19 +26,29 @@ _TABLE_ENTRIES = 2**21
 _SAME_ENERGY = 1e-6  # a smaller change is not worth a new table
 
 
+class RollOff(NamedTuple):
+    """A real, even filter, by its gains at some distances from 0 Hz."""
+
+    frequencies: Array
+    gains: Array
+
+    def at(self, frequencies: Array) -> Array:
+        return np.asarray(np.interp(np.abs(frequencies), self.frequencies, self.gains))
+
+
 @dataclass(frozen=True, eq=False)
 class Replica:
-    """`form` is one period near the lead's Doppler shift. `roll_off` is a filter's (|hertz|, gain)."""
+    """`form` is one period near the strongest path's Doppler shift."""
 
     form: Likelihood
-    roll_off: tuple[Array, Array] | None = None
+    roll_off: RollOff | None = None
 
     @cached_property
     def harmonics(self) -> Array:
         return np.asarray(self.form.harmonics * self.filter_gains(self.form.frequencies + self.form.doppler))
 
     def filter_gains(self, frequencies: Array) -> Array:
-        return np.ones(1) if self.roll_off is None else np.interp(np.abs(frequencies), *self.roll_off)
+        return np.ones(1) if self.roll_off is None else self.roll_off.at(frequencies)
 
     @cached_property
     def _spread(self) -> Array:

@@ -1,4 +1,13 @@
-"""One slice's fit: data bits, then gains, DC, delays and frequencies together, by one Gauss-Newton step."""
+"""One slice's maximum-likelihood fit: data bits, then gains, DC, delays and frequencies together.
+
+The columns of A are each path's replica, and those of D its slopes by delay and by frequency, times its gain.
+One Gauss-Newton step from the prediction, with the gains projected out, is
+
+    Re(Dᴴ·P·D)·step = Re(Dᴴ·P·y),    P = I − A·(AᴴA)⁻¹·Aᴴ,
+
+and 2·Re(Dᴴ·P·D)/N0 is the Fisher information (Kay, Fundamentals of Statistical Signal Processing: Estimation
+Theory). Gauss-Jordan elimination of the correlator's Gram matrix gives both.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +18,8 @@ from ddsdr.receiver.compiled import inner
 from ddsdr.receiver.fit.likelihood import RESIDUAL_FLOOR
 from ddsdr.receiver.loop.correlate import piece_count
 from ddsdr.receiver.loop.state import LoopConfig, LoopState, Work
+from ddsdr.receiver.probabilities import DATA_BIT_LLR, SURE_SIGMAS
 
-FLIP_COST = 4.0  # the log-likelihood that a change of sign has to earn
 _PHASES = 8
 _USUAL_NOISE = 0.9  # of the running mean: the least that a slice's errors rest on
 
@@ -18,8 +27,8 @@ _USUAL_NOISE = 0.9  # of the running mean: the least that a slice's errors rest 
 @inner
 def best_signs(prompts: Array, count: int) -> float:
     """The likeliest signs of `count` pieces of unknown common phase (Viterbi), and their log-likelihood."""
-    real, imaginary, leads, signs = prompts[0], prompts[1], prompts[2], prompts[3]
-    cost, best = FLIP_COST + math.log(count), -math.inf
+    real, imaginary, margins, signs = prompts[0], prompts[1], prompts[2], prompts[3]
+    cost, best = DATA_BIT_LLR + math.log(count), -math.inf
     total_re = total_im = loose = 0.0
     for m in range(count):
         total_re, total_im, signs[m] = total_re + real[m], total_im + imaginary[m], 1.0
@@ -33,11 +42,11 @@ def best_signs(prompts: Array, count: int) -> float:
         for m in range(count):
             match = real[m] * cosine + imaginary[m] * sine
             plus, minus = max(plus, minus - cost) + match, max(minus, plus - cost) - match
-            leads[m] = plus - minus
+            margins[m] = plus - minus
         if max(plus, minus) > best:
             best, sign = max(plus, minus), 1.0 if plus >= minus else -1.0
             for m in range(count - 1, -1, -1):
-                sign = -sign if sign * leads[m] < -cost else sign
+                sign = -sign if sign * margins[m] < -cost else sign
                 signs[m] = sign
     total_re = total_im = flips = 0.0
     for m in range(count):
@@ -48,7 +57,7 @@ def best_signs(prompts: Array, count: int) -> float:
 
 @inner
 def set_prompts(loop: LoopConfig, work: Work, state: LoopState, number: int, pieces: int) -> None:
-    """The lead's correlation in each piece, as a log-likelihood."""
+    """The strongest path's correlation in each piece, as a log-likelihood."""
     status = state.status[0]
     weight = 2 * math.sqrt(state.paths[0].power) / (status.noise * loop.colour)
     for m in range(pieces):
@@ -82,7 +91,7 @@ def _sum_pieces(loop: LoopConfig, work: Work, state: LoopState, paths: Array) ->
 
 @inner
 def _eliminate(matrix: Array, size: int, pivot: int) -> bool:
-    """Fit one column away. Its row becomes its coefficients, and swept columns hold the inverse.
+    """Fit one column away. Its row becomes its coefficients, and eliminated columns hold the inverse.
 
     Returns False if the earlier columns leave nothing of this one. It is then left out of the fit.
     """
@@ -152,7 +161,9 @@ def solve(loop: LoopConfig, work: Work, state: LoopState, paths: Array, count: i
 
     noise = max(system[2 * number, 2 * number], floor) / freedom
     # A short slice knows its noise poorly, and one that is low by chance would state too small an error.
-    likely = max(noise, min(_USUAL_NOISE * state.status[0].noise, (1 + 5 / math.sqrt(freedom)) * noise))
+    likely = max(
+        noise, min(_USUAL_NOISE * state.status[0].noise, (1 + SURE_SIGMAS / math.sqrt(freedom)) * noise)
+    )
     for p in range(number):
         path = paths[p]
         path.own_frequency = path.frequency + system[number + p, 2 * number] / length

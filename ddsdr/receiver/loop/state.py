@@ -1,7 +1,7 @@
-"""What the compiled loop works on. Times and delays are in samples at fs, and phases in turns.
+"""What the compiled loop works on. Times and delays are in samples at fs, and phases in cycles.
 
-A *slice* is a run of whole periods that is summed in phase: just long enough to stand clear of the noise.
-A window is one or more slices, and a slice one or more *pieces*, each of which has a data-bit sign.
+A *slice* is the coherent integration interval: a run of whole periods that is just long enough to stand clear
+of the noise. A window is one or more slices, and a slice one or more *pieces*, each of which has a data bit.
 """
 
 from __future__ import annotations
@@ -38,8 +38,8 @@ class LoopConfig(NamedTuple):
     low: int  # only samples from here
     high: int  # to here are used
     partial: bool  # a slice that those limits cut is used as far as it goes
-    patient_until: int  # lock is not given up before this sample
-    pause: int  # nor in a silence of up to so many samples
+    hold_until: int  # lock is not given up before this sample
+    longest_pause: int  # nor in a silence of up to so many samples
 
 
 def _record(**fields: str) -> np.dtype:
@@ -52,32 +52,32 @@ FILTER = _record(
     value="f8",
     rate="f8",
     acceleration="f8",
-    p00="f8",  # the covariance of value (0), rate (1) and bend (2)
+    p00="f8",  # the covariance of value (0), rate (1) and acceleration (2)
     p01="f8",
     p02="f8",
     p11="f8",
     p12="f8",
     p22="f8",
-    process_noise="f8",  # running mean of how far the squared surprises exceed their due
+    process_noise="f8",  # running mean of the squared innovations, less twice what is expected
 )
 
 PATH = _record(
     power="f8",  # running mean of |gain|²
     sign="f8",  # the data bit in force
-    scatter="f8",  # running mean of the squared surprises in phase
-    heard="i8",  # slices in that mean
+    scatter="f8",  # running mean of the phase's squared innovations
+    updates="i8",  # slices in that mean
     idle="i8",  # slices since the last one that could be used
-    skipped="f8",  # the jumps in phase that were left out of the count of turns
+    slipped="f8",  # the cycle slips that were left out of the count of cycles
     breaks="i8",  # how often that count was broken
 )
 
 STATUS = _record(
     period="i8",  # the next slice's first
     noise="f8",  # running mean of the residual's power
-    cusum="f8",  # the evidence against the pilot since it was last sure
+    cusum="f8",  # the log-likelihood ratio against the pilot since it was last sure
     dc="c16",
     lost="i8",
-    heard="i8",  # the sample at which it was last sure
+    last_sure="i8",  # the sample at which it was last sure
 )
 
 # One path in one slice. Merged slices, the parts of a window, have the same fields.
@@ -102,22 +102,22 @@ SLICE = _record(
     power="f8",
     noise="f8",  # the residual's power, misfit included
     en0="f8",  # the path's energy over the residual's density
-    log_likelihood_ratio="f8",  # log-likelihood ratio of pilot against noise
-    expected="f8",  # the delay that was predicted
+    log_likelihood_ratio="f8",  # of pilot against noise
+    predicted_delay="f8",  # the delay that was predicted
     delay_time="f8",
     delay="f8",  # if `frequency` is right
     delay_weight="f8",  # weights are inverse variances
     coupling="f8",  # the delay's change with frequency
     phase_time="f8",
-    phase="f8",  # unwrapped, without data bits and jumps
+    phase="f8",  # unwrapped, without data bits and cycle slips
     phase_weight="f8",
     angle="f8",  # what must be added to that for the gain's own phase
     own_frequency="f8",  # from inside the slice alone
     own_weight="f8",
     coherent="i8",  # the phase follows from that of the slice before
     breaks="i8",
-    jumps="i8",  # breaks at or inside this slice
-    # From the appraisal of the channel.
+    slips="i8",  # breaks at or inside this slice
+    # From the channel estimate.
     noise_share="f8",  # of the residual
     misfit="f8",  # (noise + misfit)/noise
     bias_variance="f8",  # the variance of the delay's bias
@@ -135,7 +135,7 @@ MEASUREMENT = _record(
     delay_variance="f8",
     drift="f8",
     drift_variance="f8",
-    roughness="f8",  # the variance of the delays about their fit, beyond their noise
+    jitter="f8",  # the variance of the delays about their fit, beyond their noise
     coupling="f8",
     frequency="f8",
     frequency_variance="f8",
@@ -154,7 +154,7 @@ MEASUREMENT = _record(
 
 
 class LoopState(NamedTuple):
-    """What the loop carries from slice to slice. Path 0 leads: it frames the slices and decides on lock."""
+    """What the loop carries from slice to slice. Path 0 is the strongest."""
 
     delay: Array  # FILTER for each path
     carrier: Array  # FILTER for each path
@@ -164,13 +164,13 @@ class LoopState(NamedTuple):
     def of_paths(self, kept: list[int]) -> LoopState:
         return LoopState(self.delay[kept], self.carrier[kept], self.paths[kept], self.status)
 
-    def doubt_sweeps(self, since: float) -> None:
-        """A short block may invent a sweep. Take them, as carried over so many samples, for errors."""
-        sweeps = self.carrier["acceleration"].copy()
-        self.carrier["rate"] -= sweeps * since
-        self.carrier["p11"] += (sweeps * since) ** 2
-        self.carrier["p12"] += sweeps**2 * since
-        self.carrier["p22"] += sweeps**2
+    def distrust_doppler_rates(self, since: float) -> None:
+        """A short block may invent a Doppler rate. Take it, as carried over so many samples, for an error."""
+        rates = self.carrier["acceleration"].copy()
+        self.carrier["rate"] -= rates * since
+        self.carrier["p11"] += (rates * since) ** 2
+        self.carrier["p12"] += rates**2 * since
+        self.carrier["p22"] += rates**2
         self.carrier["acceleration"] = 0.0
 
     def joined(self, other: LoopState) -> LoopState:
@@ -187,7 +187,7 @@ class Work(NamedTuple):
     pieces: Array  # the vectors' Gram matrix in each piece
     gram: Array  # and in the slice
     system: Array  # the normal equations of delays and frequencies
-    prompts: Array  # (real | imaginary | lead | sign, piece)
+    prompts: Array  # (real | imaginary | margin | sign, piece)
 
     @classmethod
     def for_paths(cls, count: int) -> Work:

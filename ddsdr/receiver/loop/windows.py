@@ -1,4 +1,9 @@
-"""Gather slices into windows. Frequency comes from the turn of the phase across them."""
+"""Gather slices into windows, each of which gives a row.
+
+A window's delay is a weighted line, or a parabola if that fits clearly better, through its slices' delays.
+Its frequency is the slope of the same fit through their unwrapped phases, which reaches the Cramér-Rao bound
+at a high E/N0 (Tretter, Estimating the frequency of a noisy sinusoid by linear regression, 1985).
+"""
 
 from __future__ import annotations
 
@@ -6,57 +11,59 @@ import math
 from typing import Any
 
 from ddsdr.model.arrays import Array
+from ddsdr.receiver import empirical
 from ddsdr.receiver.compiled import entry, inner
 from ddsdr.receiver.loop.correlate import middle, on_ridge
 from ddsdr.receiver.loop.state import PARTS, LoopConfig
+from ddsdr.receiver.probabilities import CURVATURE_SIGMAS, SURE_SIGMAS
 
 _ENOUGH_PARTS = 3  # a window with fewer borrows a neighbour's phase on each side
-_BENT = 7.0  # squared standard deviations from which a curvature is fitted
-_KINKED = 25.0  # and from which one between neighbours is a sudden change of frequency
-_WANDER = 10.0  # an oscillator's error in frequency, over (its phase's scatter about a parabola)/window
-_JUMP_TURNS = 0.5  # what a break in the count may hide
-_MISFIT_ALONG = 0.3  # the share of a period's misfit that may pass for a frequency shift
+_CURVED = CURVATURE_SIGMAS**2
+_KINKED = SURE_SIGMAS**2  # a curvature between neighbouring windows that is a sudden change of frequency
+_SLIP_CYCLES = 0.5  # what a break in the count may hide
 
 
 @inner
-def _part(loop: LoopConfig, piece: Any) -> int:
-    return int((piece.period - loop.origin) * PARTS // loop.window_periods)
+def _part(loop: LoopConfig, addition: Any) -> int:
+    return int((addition.period - loop.origin) * PARTS // loop.window_periods)
 
 
 @inner
-def _absorb(part: Any, piece: Any) -> None:
-    part.end, part.periods = piece.end, part.periods + piece.periods
-    if not piece.used:
+def _absorb(part: Any, addition: Any) -> None:
+    part.end, part.periods = addition.end, part.periods + addition.periods
+    if not addition.used:
         return
-    part.used += piece.used
-    part.delay_weight += piece.delay_weight
-    share = piece.delay_weight / part.delay_weight
-    part.delay_time += (piece.delay_time - part.delay_time) * share
-    part.delay += (piece.delay - part.delay) * share
-    part.expected += (piece.expected - part.expected) * share
-    part.drift += (piece.drift - part.drift) * share
-    part.frequency += (piece.frequency - part.frequency) * share
-    part.coupling += (piece.coupling - part.coupling) * share
-    part.phase_weight += piece.phase_weight
-    share = piece.phase_weight / part.phase_weight
-    part.phase_time += (piece.phase_time - part.phase_time) * share
-    part.phase += (piece.phase - part.phase) * share
-    part.doppler_rate += (piece.doppler_rate - part.doppler_rate) * share
-    part.own_weight += piece.own_weight
-    part.own_frequency += (piece.own_frequency - part.own_frequency) * piece.own_weight / part.own_weight
-    share = piece.used / part.used
-    part.power += (piece.power - part.power) * share
-    part.noise += (piece.noise - part.noise) * share
-    part.noise_share += (piece.noise_share - part.noise_share) * share
-    part.misfit += (piece.misfit - part.misfit) * share
-    part.bias_variance += (piece.bias_variance - part.bias_variance) * share
-    part.en0 += piece.en0 - 1
-    part.ambiguity_variance, part.breaks, part.jumps = (
-        piece.ambiguity_variance,
-        piece.breaks,
-        part.jumps + piece.jumps,
+    part.used += addition.used
+    part.delay_weight += addition.delay_weight
+    share = addition.delay_weight / part.delay_weight
+    part.delay_time += (addition.delay_time - part.delay_time) * share
+    part.delay += (addition.delay - part.delay) * share
+    part.predicted_delay += (addition.predicted_delay - part.predicted_delay) * share
+    part.drift += (addition.drift - part.drift) * share
+    part.frequency += (addition.frequency - part.frequency) * share
+    part.coupling += (addition.coupling - part.coupling) * share
+    part.phase_weight += addition.phase_weight
+    share = addition.phase_weight / part.phase_weight
+    part.phase_time += (addition.phase_time - part.phase_time) * share
+    part.phase += (addition.phase - part.phase) * share
+    part.doppler_rate += (addition.doppler_rate - part.doppler_rate) * share
+    part.own_weight += addition.own_weight
+    part.own_frequency += (
+        (addition.own_frequency - part.own_frequency) * addition.own_weight / part.own_weight
     )
-    part.coherent &= piece.coherent
+    share = addition.used / part.used
+    part.power += (addition.power - part.power) * share
+    part.noise += (addition.noise - part.noise) * share
+    part.noise_share += (addition.noise_share - part.noise_share) * share
+    part.misfit += (addition.misfit - part.misfit) * share
+    part.bias_variance += (addition.bias_variance - part.bias_variance) * share
+    part.en0 += addition.en0 - 1
+    part.ambiguity_variance, part.breaks, part.slips = (
+        addition.ambiguity_variance,
+        addition.breaks,
+        part.slips + addition.slips,
+    )
+    part.coherent &= addition.coherent
 
 
 @entry
@@ -109,9 +116,9 @@ def _parabola(points: Array, count: int) -> tuple[float, ...]:
     fourth = max(fourth, 1e-300)
     curve /= fourth
     left, spare = left - curve * curve * fourth, count - 3
-    rough = 0.0
+    excess = 0.0
     if spare > 0 and left > spare + 6 * math.sqrt(2 * spare) + 6:
-        rough = (left / spare - 1) * count / total
+        excess = (left / spare - 1) * count / total
     return (
         value - slope * time,
         1 / total + time * time / second,
@@ -121,14 +128,14 @@ def _parabola(points: Array, count: int) -> tuple[float, ...]:
         1 / fourth,
         time * time + skew * time - spread,
         -2 * time - skew,
-        rough,
+        excess,
     )
 
 
 @inner
 def _carrier(loop: LoopConfig, parts: Array, begin: int, end: int, points: Array, out: Any) -> None:
     """Phase and frequency at the window's centre."""
-    count = jumps = 0
+    count = slips = 0
     coherent, nearest, own, own_weight, own_floor = True, parts[begin], 0.0, 0.0, 0.0
     for index in range(begin, end):
         part = parts[index]
@@ -136,12 +143,12 @@ def _carrier(loop: LoopConfig, parts: Array, begin: int, end: int, points: Array
             if count == 0 or abs(part.phase_time - out.time) < abs(nearest.phase_time - out.time):
                 nearest = part
             coherent &= part.coherent == 1
-            jumps += part.jumps if count else max(part.jumps - 1, 0)
+            slips += part.slips if count else max(part.slips - 1, 0)
             count += 1
             own += part.own_weight * (part.own_frequency + part.doppler_rate * (out.time - part.phase_time))
             own_weight += part.own_weight
             own_floor = max(own_floor, (1 - part.noise_share) * part.used / part.own_weight)
-    own_floor *= _MISFIT_ALONG * loop.gate / min(loop.slice_periods, loop.window_periods) ** 2
+    own_floor *= empirical.MISFIT_AS_FREQUENCY * loop.gate / min(loop.slice_periods, loop.window_periods) ** 2
     out.frequency, out.frequency_variance = own / own_weight, 1 / own_weight + own_floor
     if on_ridge(loop, nearest):
         out.frequency = nearest.frequency
@@ -153,26 +160,28 @@ def _carrier(loop: LoopConfig, parts: Array, begin: int, end: int, points: Array
         part = parts[index]
         if part.used and (begin <= index < end or part.breaks == nearest.breaks):
             time = part.phase_time - out.time
-            # Less the track's own course, which keeps the numbers small.
-            path_state = nearest.frequency * time + 0.5 * nearest.doppler_rate * time * time * borrows
-            points[0, count], points[1, count] = time, part.phase - nearest.phase - path_state
+            # Less the track's own prediction, which keeps the numbers small.
+            predicted = nearest.frequency * time + 0.5 * nearest.doppler_rate * time * time * borrows
+            points[0, count], points[1, count] = time, part.phase - nearest.phase - predicted
             points[2, count] = part.phase_weight / part.noise_share
             count += 1
-    value, _, slope, variance, curve, curve_variance, at_centre, slope_there, rough = _parabola(points, count)
+    value, _, slope, variance, curve, curve_variance, at_centre, slope_there, excess = _parabola(
+        points, count
+    )
     length, out.wander = out.end - out.start, 0.0
     if borrows or count < _ENOUGH_PARTS:
         if curve**2 > _KINKED * curve_variance:
             variance += (0.5 * curve * length) ** 2
     else:
-        bent = curve**2 > _BENT * curve_variance
-        if bent:
+        is_curved = curve**2 > _CURVED * curve_variance
+        if is_curved:
             smear = (length / count) ** 2 / 12 * (loop.window_periods > PARTS * loop.slice_periods)
             value, slope = value + curve * (at_centre - smear), slope + curve * slope_there
             variance += curve_variance * slope_there**2
-        out.doppler_rate = 2 * curve * bent
-        out.wander = rough * (_WANDER / length) ** 2
+        out.doppler_rate = 2 * curve * is_curved
+        out.wander = excess * (empirical.WANDER_PER_SCATTER / length) ** 2
         variance += out.wander
-    variance += jumps * (_JUMP_TURNS / length) ** 2
+    variance += slips * (_SLIP_CYCLES / length) ** 2
     if coherent and count > 1 and variance < out.frequency_variance:
         out.frequency, out.frequency_variance = nearest.frequency + slope, variance
     if borrows or count < _ENOUGH_PARTS or not coherent:
@@ -195,20 +204,20 @@ def _delay(
             points[0, count], points[1, count], points[2, count] = time, delay - origin, weight
             count, total = count + 1, total + weight
             drift, coupling = drift + weight * part.drift, coupling + weight * part.coupling
-            pull += weight * (part.expected - delay)
-    value, variance, slope, slope_variance, curve, curve_variance, at_centre, _, rough = _parabola(
+            pull += weight * (part.predicted_delay - delay)
+    value, variance, slope, slope_variance, curve, curve_variance, at_centre, _, excess = _parabola(
         points, count
     )
-    out.drift, out.drift_variance, out.roughness = slope, slope_variance * (1 + rough * total / count), rough
+    out.drift, out.drift_variance, out.jitter = slope, slope_variance * (1 + excess * total / count), excess
     if count < _ENOUGH_PARTS:
         value, variance = 0.0, 1 / total
         for i in range(count):
             value += points[2, i] / total * (points[1, i] - drift / total * points[0, i])
-    elif curve**2 > _BENT * curve_variance:
+    elif curve**2 > _CURVED * curve_variance:
         smear = ((out.end - out.start) / count) ** 2 / 12 * (loop.window_periods > PARTS * loop.slice_periods)
         value, variance = value + curve * (at_centre - smear), variance + curve_variance * at_centre**2
     share = variance / (variance + spread * spread)
-    out.delay, out.delay_variance = origin + value + share * pull / total, variance * (1 - share) + rough
+    out.delay, out.delay_variance = origin + value + share * pull / total, variance * (1 - share) + excess
     out.coupling = coupling / total
 
 

@@ -1,4 +1,8 @@
-"""A row for each arrival of a preamble, at any times and levels."""
+"""A row for each arrival of a preamble, at any times and levels.
+
+The normalized matched filter of `detection.pulses` finds the arrivals, and the tracking loop fits each as one
+slice. The posterior over the places where it could lie gives the error budget's term for ambiguity.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ddsdr.model.arrays import Array
-from ddsdr.receiver import messages
+from ddsdr.receiver import empirical, messages
+from ddsdr.receiver.acquisition.posterior import Posterior
 from ddsdr.receiver.channel.analysis import analyze_channel
-from ddsdr.receiver.channel.pull_in import Block, pull_in
-from ddsdr.receiver.channel.readout import read_block
-from ddsdr.receiver.config import ReceiverConfig, burst_block
-from ddsdr.receiver.detection.pulses import Matcher, peaks_apart
-from ddsdr.receiver.front.buffer import SampleBuffer
+from ddsdr.receiver.channel.pull_in import pull_in
+from ddsdr.receiver.channel.readout import read_dwell
+from ddsdr.receiver.detection.pulses import Matcher, burst_block, peaks_apart
+from ddsdr.receiver.error_budget import ErrorBudget, Term
+from ddsdr.receiver.front.buffer import Block, SampleBuffer
 from ddsdr.receiver.history import History
 from ddsdr.receiver.loop.hypothesis import Hypothesis, PathState
 from ddsdr.receiver.loop.replica import Replica
@@ -27,7 +32,6 @@ _FEW_BURSTS = 3
 _GRID_SHARE = 0.75  # of a peak's height, at the nearest point of the search
 _MOST_MOVES = 3
 _BESIDE = 16  # cells before and after a chirp, of which the outer half is clear of its own ringing
-_SLIDE = 0.15  # in cells, beside a signal of the chirp's own power
 
 
 class _Contenders(NamedTuple):
@@ -41,10 +45,11 @@ class _Contenders(NamedTuple):
 class BurstStage:
     """`pfa` is the probability of a false arrival in each second."""
 
-    def __init__(self, config: ReceiverConfig, first: int, history: History) -> None:
+    def __init__(self, history: History, first: int) -> None:
+        config = history.config
         self._config, self._history = config, history
         self._replica = Replica(config.form(0.0))
-        self._matcher = Matcher(self._replica.form, config.gate, config.doppler_span)
+        self._matcher = Matcher(self._replica.form, config.waveform.gate, config.span.searched)
         self._level = self._matcher.level(config.pfa, 1.0)
         # Silence before the first sample lets a burst begin on it.
         self._margin = 2 * self._matcher.length + 4
@@ -87,7 +92,7 @@ class BurstStage:
         return rows
 
     def _contenders(self, block: Block, shares: Array, place: int) -> _Contenders:
-        """The grid is too coarse to choose along a chirp's ridge, or between a peak and its twins.
+        """The grid is too coarse to choose along a chirp's ridge, or between a peak and its ambiguous ones.
 
         A burst beyond the span may show only a sidelobe within it, so the search follows it out.
         """
@@ -102,26 +107,27 @@ class BurstStage:
             dopplers, exact = matcher.tuned(samples, places, starts)
             order = np.argsort(-exact)
             centre = float(dopplers[order[0]])
-            if abs(centre - matcher.dopplers.mean()) <= config.doppler_span:
+            if abs(centre - matcher.dopplers.mean()) <= config.span.searched:
                 break
-            matcher = Matcher(matcher.form, config.gate, config.doppler_span, centre)
+            matcher = Matcher(matcher.form, config.waveform.gate, config.span.searched, centre)
             shares = matcher.shares(samples)
         return _Contenders(places[order] + first * matcher.phases, dopplers[order], exact[order])
 
-    def _widen(self, rows: Array, block: Block, contenders: _Contenders) -> None:
-        """Add what the fit's own errors do not reach: the chance of far contenders, and a chirp's slide."""
-        config, matcher, rate = self._config, self._matcher, self._config.sampling.rate
-        scores = matcher.scores(contenders.shares)
-        lags = (block.first + matcher.onset(contenders.places)) / rate - config.onset - rows["delay_s"]
-        weights = np.exp(scores - scores[0])
-        weights *= (np.abs(lags) * rate * matcher.phases > 1) / weights.sum()
+    def _add_ambiguity(self, budget: ErrorBudget, rows: Array, block: Block, contenders: _Contenders) -> None:
+        """What the fit's own errors do not reach: the chance of far contenders, and a chirp's slide."""
+        waveform, matcher, rate = self._config.waveform, self._matcher, self._config.sampling.rate
+        posterior = Posterior(matcher.scores(contenders.shares))
+        lags = (block.first + matcher.onset(contenders.places)) / rate - waveform.onset - rows["delay_s"]
+        is_far = np.abs(lags) * rate * matcher.phases > 1
         shifts = contenders.dopplers - rows["doppler_hz"]
-        cells = self._slide(block, int(contenders.places[0]) // matcher.phases) if config.has_ridge else 0.0
-        for name, variance in (
-            ("delay_std_s", weights @ lags**2 + (cells * self._replica.cell) ** 2),
-            ("doppler_std_hz", weights @ shifts**2 + (cells / config.gate) ** 2),
-        ):
-            rows[name] = np.sqrt(rows[name] ** 2 + variance)
+        budget.add(
+            Term.AMBIGUITY, delay=posterior.mean(is_far * lags**2), doppler=posterior.mean(is_far * shifts**2)
+        )
+        if waveform.has_ridge:
+            cells = self._slide(block, int(contenders.places[0]) // matcher.phases)
+            budget.add(
+                Term.DISTORTION, delay=(cells * self._replica.cell) ** 2, doppler=(cells / waveform.gate) ** 2
+            )
 
     def _slide(self, block: Block, first: int) -> float:
         """Only a chirp's ends place it on its ridge, so what adjoins them moves it by so many cells."""
@@ -129,16 +135,16 @@ class BurstStage:
         reach = max(min(math.ceil(_BESIDE * cell), length // 2), 2)
         power = np.abs(block.samples[max(first - reach, 0) : first + length + reach].astype(complex)) ** 2
         beside = max(power[: reach // 2].mean(), power[-(reach // 2) :].mean())
-        return _SLIDE * math.sqrt(beside / max(power.mean(), 1e-300))
+        return empirical.CHIRP_SLIDE_CELLS * math.sqrt(beside / max(power.mean(), 1e-300))
 
     def _measure(self, block: Block, contenders: _Contenders) -> Array:
         config, matcher, rate = self._config, self._matcher, self._config.sampling.rate
         place, doppler = int(contenders.places[0]), float(contenders.dopplers[0])
         onset = block.first + float(matcher.onset(place))
         power, noise = matcher.levels(block.samples, place, float(contenders.shares[0]))
-        path_state = PathState(
+        path = PathState(
             time=onset + matcher.length / 2,
-            delay=onset - config.onset * rate,
+            delay=onset - config.waveform.onset * rate,
             delay_variance=(0.5 / matcher.phases) ** 2,
             drift=0.0,
             drift_variance=0.0,
@@ -150,26 +156,27 @@ class BurstStage:
         dc = None if config.dc_frequency is None else 0j
         low = max(math.floor(onset) - 1, self._first)
         around = Block(self._buffer.take(low, min(matcher.length + 4, self._end - low)), low)
-        dwell = pull_in(Hypothesis(config, self._replica, (path_state,), noise, dc), around)
+        dwell = pull_in(Hypothesis(config, self._replica, (path,), noise, dc), around)
         if dwell is None:
             return join([])
-        estimate = dwell.estimate
-        if matcher.scores(np.array(1 - estimate.left / estimate.energy)) < self._level:
+        if matcher.scores(np.array(1 - dwell.estimate.residual_energy / dwell.estimate.energy)) < self._level:
             return join([])
-        analysis = analyze_channel(estimate, _PATHS, judge=False)
-        rows = read_block(replace(dwell.hypothesis, replica=self._replica), dwell.measured, analysis)
-        self._widen(rows, block, contenders)
-        rows["sample"], rows["phase_cycles"] = round(float(rows["delay_s"][0]) * rate), np.nan
-        rows["time_s"], rows["stretch"] = (
-            rows["delay_s"] + config.onset + config.gate / 2,
-            self._history.stretches,
+        analysis = analyze_channel(dwell, _PATHS)
+        rows, budget = read_dwell(
+            replace(dwell, hypothesis=replace(dwell.hypothesis, replica=self._replica)), analysis
         )
+        bias = rows["delay_floor_s"][0]
+        self._add_ambiguity(budget, rows, block, contenders)
+        budget.write(rows)
+        rows["sample"], rows["phase_cycles"] = round(float(rows["delay_s"][0]) * rate), np.nan
+        rows["time_s"] = rows["delay_s"] + config.waveform.onset + config.waveform.gate / 2
+        rows["stretch"] = self._history.stretches
         self._history.stretches += 1
+        self._history.log(onset, lambda: f"a burst at {rows['snr_db'][0]:.1f} dB SNR, with errors {budget}")
         self._count += 1
         self._biased += bool(
-            rows["delay_floor_s"][0]
-            > max(_BIAS_SHARE * rows["delay_std_s"][0], _HARMLESS_BIAS * self._replica.cell)
+            bias > max(_BIAS_SHARE * rows["delay_std_s"][0], _HARMLESS_BIAS * self._replica.cell)
         )
         if self._biased >= max(_FEW_BURSTS, self._count / 4):
-            self._history.say(messages.BURST_ECHOES)
+            self._history.warn(messages.BURST_ECHOES)
         return rows

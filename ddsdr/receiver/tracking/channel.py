@@ -1,248 +1,257 @@
-"""Acquires, follows, and searches again wherever lock is lost."""
+"""The tracking channel: one pilot, from its acquisition through every loss of lock.
+
+    SEARCH ──a lock──▶ VERIFY ──confirmed──▶ TRACK ⇄ COAST
+       ▲                  │                            │
+       └──────────────────┴────────────lost────────────┘
+
+In SEARCH the `scheduler` says when the acquirer tries which plan. In the other states the loop runs, and the
+lock detector moves between them. A window that no track covers gives an unlocked row.
+"""
 
 from __future__ import annotations
 
+import enum
 import math
 
 import numpy as np
 
 from ddsdr.model.arrays import Array
-from ddsdr.receiver import messages
-from ddsdr.receiver.acquisition.acquirer import is_inverted
-from ddsdr.receiver.acquisition.lock import (
-    LEAST_PERIODS,
-    LONGER,
-    Lock,
-    Refusal,
-    drift_may_settle,
-    lock_on,
-    on_longer_block,
-)
-from ddsdr.receiver.acquisition.selection import are_apart, with_paths
-from ddsdr.receiver.channel.pull_in import Block
-from ddsdr.receiver.config import ReceiverConfig
+from ddsdr.receiver import empirical, messages
+from ddsdr.receiver.acquisition.acquirer import LONGER_BLOCK, Acquirer, Attempt
+from ddsdr.receiver.acquisition.first_dwell import read_lock
+from ddsdr.receiver.acquisition.lock import Lock, Reason, Refusal
+from ddsdr.receiver.acquisition.selection import RESOLVED_CELLS
+from ddsdr.receiver.channel.dwell import Dwell
 from ddsdr.receiver.front.buffer import SampleBuffer
 from ddsdr.receiver.history import History
-from ddsdr.receiver.loop.follow import LEAST_EN0
 from ddsdr.receiver.loop.hypothesis import Hypothesis, PathState
 from ddsdr.receiver.rows import blank_rows, join
-from ddsdr.receiver.tracking.scheduler import JUDGING_CELLS, Plan, SearchScheduler
+from ddsdr.receiver.tracking.scheduler import SearchScheduler
 from ddsdr.receiver.tracking.track import ActiveTrack
 
-_GOOD_SCORE = 10.0  # what a window is advised to reach
-_HIGH_LIKENESS = 0.7
-_LONGEST_PAUSE = 2**20  # samples: after a longer one a search costs less than following the silence
-_LOOKED_STEPS = 64
-_MIRROR_EVERY = 16  # failed searches
-_SURE_FREQUENCY = 0.15  # turns in a slice: known worse than this, a longer search has to find it
+_ADVISED_EN0 = 10.0  # of a window
+_HIGH_SIDELOBE = 0.7  # a squared correlation
+_LONGEST_PAUSE = 2**20  # samples: after a longer one, a search costs less than coasting
+
+
+class State(enum.Enum):
+    SEARCH = enum.auto()
+    VERIFY = enum.auto()  # the lock detector has yet to confirm the track, so its rows are held back
+    TRACK = enum.auto()
+    COAST = enum.auto()  # the pilot seems to be gone, and the loop runs on its prediction
 
 
 class TrackingChannel:
-    """With `subtracts`, it also gives the samples less the pilot, through `left`."""
+    """Is pushed samples at the receiver's rate, from the index `first` on.
 
-    def __init__(self, config: ReceiverConfig, first: int, history: History, subtracts: bool = False) -> None:
-        self._config, self._sampling, self._history = config, config.sampling, history
-        self._span = self._sampling.periods * self._sampling.samples_per_period
+    Args:
+        cancels: also give the samples less the pilot, through `take_residual`.
+    """
+
+    def __init__(self, history: History, first: int, cancels: bool = False) -> None:
+        self.state = State.SEARCH
+        self._config, self._history = history.config, history
+        self._period = self._config.sampling.samples_per_period
+        self._window = self._config.sampling.periods * self._period
         self._buffer = SampleBuffer(first)
-        self._left = SampleBuffer(first) if subtracts else None
-        self._cleaned: list[Array] = []
+        self._residual = SampleBuffer(first) if cancels else None
+        self._acquirer = Acquirer(history)
+        self._scheduler = SearchScheduler(self._config, self._acquirer, first)
         self._first = first
-        self._cursor = first  # where the next search starts
         self._next_row = float(first)  # where the next window without a row starts
-        self._failures = 0
-        self._scheduler = SearchScheduler(config)
-        self._due: list[Plan] = []
-        self._plan: Plan | None = None  # the one that found the track
+        self._rows: list[Array] = []
+        self._residuals: list[Array] = []
+        self._dwells: list[tuple[int, Dwell]] = []
         self._track: ActiveTrack | None = None
-        self._ended: tuple[int, PathState] | None = None  # where the last one was lost, and its course
-        self._pause = 0
-        self._seems_weak, self._noise_share = False, 1.0
-        self._undecided: Refusal | None = None  # waits for a longer block
-        self._doubt = ""  # said if no other search settles it
-        if history.sightings:
-            self._scheduler.start_again(history.sightings[min(history.sightings)].doppler)
+        self._lost_at: tuple[int, PathState] | None = None  # where the last track ended, and its state there
+        self._longest_pause = 0
+        self._seems_weak = False
+        self._warning = ""  # of a refusal, which is given if no other plan locks
+        if history.last_seen:
+            self._scheduler.start_again(first, history.last_seen[min(history.last_seen)].doppler)
 
     @property
-    def loudness(self) -> float:
-        """The pilot's power over that of all else; 0 while it is not followed."""
-        return self._track.hypothesis.loudness if self._track is not None and self._track.confirmed else 0.0
+    def snr(self) -> float:
+        """The pilot's power over that of all else; 0 while it is not tracked."""
+        return self._track.hypothesis.snr if self._track and self._track.is_confirmed else 0.0
 
     @property
     def power(self) -> float:
-        track = self._track
-        return 0.0 if track is None else track.hypothesis.paths[0].power * self._config.pilot.power
-
-    def left(self) -> Array:
-        """The next samples that are done with, less the pilot wherever it was followed."""
-        cleaned, self._cleaned = self._cleaned, []
-        return np.concatenate([np.zeros(0, np.complex64), *cleaned])
+        return self._track.hypothesis.strongest.power * self._config.pilot.power if self._track else 0.0
 
     @property
-    def is_due(self) -> bool:
+    def has_work(self) -> bool:
         """False while a track only waits for more samples."""
         return self._track is None or self._track.awaited <= self._buffer.end
 
     def add(self, samples: Array) -> None:
         """Take in samples, and leave the work to the next `push`."""
         self._buffer.append(samples)
-        if self._left is not None:
-            self._left.append(samples.copy())
+        if self._residual is not None:
+            self._residual.append(samples.copy())
 
     def push(self, samples: Array, last: bool) -> Array:
+        """The rows that are now certain."""
         self.add(samples)
-        parts: list[Array] = []
-        while self._search(parts, last) if self._track is None else self._follow(self._track, parts, last):
+        while self._search(last) if self._track is None else self._follow(self._track, last):
             pass
         if last:
-            parts.append(self._unlocked_until(self._buffer.end))
-        needed = self._cursor if self._track is None else self._track.oldest
-        needed = self._buffer.end if last else needed - math.ceil(self._sampling.samples_per_period / 2) - 64
-        self._buffer.forget_before(needed)
-        if self._left is not None:
-            self._cleaned.append(self._left.take(self._left.start, self._buffer.start - self._left.start))
-            self._left.forget_before(needed)
-        return join(parts)
+            self._unlocked_until(self._buffer.end)
+        needed = self._scheduler.cursor if self._track is None else self._track.oldest
+        self._forget_before(self._buffer.end if last else needed - math.ceil(self._period / 2) - 64)
+        rows, self._rows = self._rows, []
+        return join(rows)
 
-    def _follow(self, track: ActiveTrack, parts: list[Array], last: bool) -> bool:
+    def take_residual(self) -> Array:
+        """The next samples that are done with, less the pilot wherever it was tracked."""
+        pieces, self._residuals = self._residuals, []
+        return np.concatenate([np.zeros(0, np.complex64), *pieces])
+
+    def take_dwells(self) -> list[tuple[int, Dwell]]:
+        """The next locked dwells, each with the number of its lock, if the configuration keeps them."""
+        dwells, self._dwells = self._dwells, []
+        return dwells
+
+    def _enter(self, state: State, sample: float, reason: str) -> None:
+        if state is not self.state:
+            before, self.state = self.state, state
+            self._history.log(sample, lambda: f"{before.name} -> {state.name}: {reason}")
+
+    def _search(self, last: bool) -> bool:
+        """One step of the search; false if it needs more samples."""
+        scheduler = self._scheduler
+        if scheduler.due is None:
+            has_moved = scheduler.advance(self._buffer, last)
+            self._unlocked_until(scheduler.cursor)
+            return has_moved
+        mirror_cells = 0 if self._history.last_seen else scheduler.mirror_cells
+        attempt = self._acquirer.attempt(
+            scheduler.due, self._buffer, scheduler.cursor, last, scheduler.pfa, mirror_cells
+        )
+        if attempt is None:
+            return False
+        scheduler.note_cost(attempt.detector)
+        outcome = attempt.outcome
+        if isinstance(outcome, Refusal) and outcome.best_guess and self._config.profiling:
+            self._history.warn(outcome.message(self._config))
+            outcome = outcome.best_guess
+        if outcome is None:
+            self._history.failure = self._history.failure or messages.no_peak(self._config)
+            self._fail(0)
+        elif isinstance(outcome, Refusal):
+            self._refuse(outcome, attempt)
+        elif _is_vague(outcome.hypothesis) and scheduler.has_longer_plan:
+            self._history.log(scheduler.cursor, lambda: "its frequency is left to a longer search")
+            self._fail(1)
+        else:
+            self._start(outcome, attempt)
+        return True
+
+    def _refuse(self, refusal: Refusal, attempt: Attempt) -> None:
+        history, message = self._history, refusal.message(self._config)
+        history.failure = message
+        if refusal.reason in (Reason.INVERTED, Reason.AMBIGUOUS):
+            self._warning = message
+        elif refusal.reason is Reason.OUTSIDE and history.last_seen:
+            history.warn(message, topic="outside")
+        if refusal.reason in (Reason.INVERTED, Reason.OUTSIDE) and attempt.detection.candidate:
+            self._scheduler.skip_other_plans()
+        self._fail(LONGER_BLOCK if attempt.took_longer_block else int(bool(attempt.detection.candidate)))
+
+    def _fail(self, verified_blocks: int) -> None:
+        self._scheduler.fail(verified_blocks)
+        if self._scheduler.due is None:
+            self._history.warn(self._warning)
+            self._history.failure = self._warning or self._history.failure
+
+    def _start(self, lock: Lock, attempt: Attempt) -> None:
+        history, first = self._history, self._scheduler.cursor
+        plan = self._scheduler.about_zero(attempt.plan)
+        lock = self._acquirer.with_paths(lock, plan, self._window)
+        history.failure = self._weakness(lock.hypothesis, lock.analysis.noise_share)
+        history.first_sample, history.locks = first, history.locks + 1
+        self._seems_weak, self._warning = bool(history.failure), ""
+        if lock.sidelobe > _HIGH_SIDELOBE:
+            history.warn(messages.HIGH_SIDELOBES)
+        self._longest_pause = self._pause_to_coast(lock)
+        penalty = self._scheduler.penalty(attempt.detection)
+        self._track = ActiveTrack(
+            lock, history, self._acquirer, plan, first, penalty, self._longest_pause, self._residual
+        )
+        self._enter(State.VERIFY, first, f"paths to track: {len(lock.hypothesis.paths)}")
+        history.log(first, lambda: f"errors of the first dwell {read_lock(lock)[1]}")
+
+    def _follow(self, track: ActiveTrack, last: bool) -> bool:
+        """One dwell of the track; false if it needs more samples, or there are none left."""
         rows = track.advance(self._buffer, last)
+        if rows is None:
+            return False
         if len(rows):
             # Framing may move by part of a window, but the stream's partial first period is no lost window.
-            slack = 0 if self._next_row == self._first else self._span / 2
-            parts += [self._unlocked_until(int(rows["sample"][0]) + slack), rows]
-            self._next_row = float(rows["sample"][-1]) + self._span
-        if self._seems_weak and (len(rows) or track.lost or last):
+            slack = 0 if self._next_row == self._first else self._window / 2
+            self._unlocked_until(int(rows["sample"][0]) + slack)
+            self._rows.append(rows)
+            self._next_row = float(rows["sample"][-1]) + self._window
+        self._dwells += [(self._history.locks, dwell) for dwell in track.take_dwells()]
+        if self._seems_weak and (len(rows) or track.end_reason or track.is_finished):
             # Only now, since the pilot may have begun at the very end of the searched block.
-            self._history.say(self._weakness(track.now), topic="weak")
+            self._history.warn(self._weakness(track.now, track.noise_share), topic="weak")
             self._seems_weak = False
-        if not track.lost:
-            return False
-        self._track = None
+        if self.state is State.VERIFY and track.is_confirmed:
+            self._enter(State.TRACK, self._scheduler.cursor, "the lock detector has confirmed it")
+        if track.end_reason:
+            self._lose(track)
+        elif track.is_confirmed and track.is_coasting:
+            self._enter(State.COAST, track.settled_until, "the slices speak against the pilot")
+        elif track.is_confirmed:
+            self._enter(State.TRACK, track.settled_until, "the pilot is back")
+        return self._track is None or not track.is_finished
+
+    def _lose(self, track: ActiveTrack) -> None:
+        history, scheduler, self._track = self._history, self._scheduler, None
+        self._enter(State.SEARCH, track.settled_until, track.end_reason)
         if track.refusal is not None:
-            self._history.failure = messages.refused(self._config, track.refusal)
-        if track.confirmed:
-            self._ended = track.settled_until, track.now.paths[0]
-            # Past the period that may be torn.
-            self._cursor = max(
-                track.settled_until + round(self._sampling.samples_per_period), self._cursor + 1
-            )
-            self._failures, self._due = 0, []
-            self._scheduler.start_again(track.hypothesis.paths[0].frequency * self._sampling.rate)
-            if self._scheduler.rest_after_loss(self._cursor):
-                self._history.say(messages.restless(self._config))
-        else:
-            self._history.failure = self._history.failure or messages.unsteady(self._config)
-            assert self._plan is not None
-            self._fail(self._plan, 1)
-        return True
+            history.failure = track.refusal.message(self._config)
+        if not track.is_confirmed:
+            history.failure = history.failure or messages.unsteady(self._config)
+            self._fail(1)
+            return
+        self._lost_at = track.settled_until, track.now.strongest
+        past_the_torn_period = max(track.settled_until + round(self._period), scheduler.cursor + 1)
+        scheduler.start_again(past_the_torn_period, track.hypothesis.doppler)
+        if scheduler.rest_after_loss():
+            history.warn(messages.restless(self._config))
 
-    def _search(self, parts: list[Array], last: bool) -> bool:
-        buffer, per_period = self._buffer, self._sampling.samples_per_period
-        available = buffer.end - self._cursor
-        if not self._due:
-            if available < (round(per_period) if last else self._scheduler.reach):
-                return False
-            steps, self._due = self._scheduler.next_search(
-                buffer.take(self._cursor, min(available, _LOOKED_STEPS * self._scheduler.reach)), last
-            )
-            self._cursor += steps * self._scheduler.step
-            parts.append(self._unlocked_until(self._cursor))
-            return bool(steps or self._due)
-        plan = self._due[0]
-        wanted = round(max(plan.periods, LEAST_PERIODS) * per_period)
-        if available < (LONGER * wanted if self._undecided else wanted + 2) and not last:
-            return False
-        block = Block(buffer.take(self._cursor, min(wanted, available)), self._cursor)
-        detector = self._scheduler.detector(plan, block.samples.size + 2)
-        detection = detector.detect(block.samples, self._config.pfa / (2 * len(self._scheduler.plans)))
-        if detection.candidate is None:
-            never_seen = not self._history.sightings and self._failures % _MIRROR_EVERY == 0
-            if (
-                never_seen
-                and detector.cost < JUDGING_CELLS
-                and is_inverted(detector, block.samples, detection)
-            ):
-                self._refuse(Refusal("inverted"))
-            self._history.failure = self._history.failure or messages.no_peak(self._config)
-            self._fail(plan, 0)
-            return True
-        found = self._undecided or lock_on(self._config, detection.candidate, block)
-        self._undecided = None
-        if isinstance(found, Refusal) and drift_may_settle(found):
-            if available < LONGER * wanted and not last:
-                self._undecided = found
-                return False
-            found = on_longer_block(found, Block(buffer.take(self._cursor, LONGER * wanted), self._cursor))
-        if isinstance(found, Refusal):
-            self._refuse(found)
-            if found.reason in ("inverted", "outside"):
-                del self._due[1:]
-            self._fail(plan, LONGER if drift_may_settle(found) else 1)
-        elif self._is_vague(found) and self._due[-1].periods > plan.periods:
-            self._fail(plan, 1)
-        else:
-            # The threshold stays where it is through a silence. The track earns the rest on fresh samples,
-            # so that pfa holds for all the searches together.
-            share = (self._failures + 1) * (self._failures + 2) / 2
-            debt = max(math.log(share) - (detection.score - detection.threshold), 0.0)
-            self._start(found, plan, debt)
-        return True
+    def _weakness(self, hypothesis: Hypothesis, noise_share: float) -> str:
+        en0 = hypothesis.window_en0 / noise_share
+        enough = math.ceil(_ADVISED_EN0 / en0 * self._config.sampling.periods)
+        return messages.too_weak(self._config, enough) if en0 < empirical.LEAST_EN0 else ""
 
-    def _is_vague(self, lock: Lock) -> bool:
-        hypothesis = lock.hypothesis
-        length = min(hypothesis.slice_periods(), self._sampling.periods) * hypothesis.period
-        return math.sqrt(hypothesis.paths[0].frequency_variance) * length > _SURE_FREQUENCY
-
-    def _start(self, lock: Lock, plan: Plan, debt: float) -> None:
-        detector = self._scheduler.detector(
-            self._scheduler.about_zero(plan), lock.dwell.block.samples.size + 2
-        )
-        lock = with_paths(lock, detector, self._span)
-        history, self._noise_share = self._history, lock.analysis.noise_share
-        history.failure, history.first_sample, self._doubt = self._weakness(lock.hypothesis), self._cursor, ""
-        self._seems_weak = bool(history.failure)
-        if lock.likeness > _HIGH_LIKENESS:
-            history.say(messages.HIGH_SIDELOBES)
-        self._pause = self._pause_before(lock)
-        self._track = ActiveTrack(lock, detector, self._cursor, debt, history, self._left, self._pause)
-        self._plan = plan
-
-    def _weakness(self, hypothesis: Hypothesis) -> str:
-        score = hypothesis.window_en0 / self._noise_share
-        enough = math.ceil(_GOOD_SCORE / score * self._sampling.periods)
-        return messages.too_weak(self._config, enough) if score < LEAST_EN0 else ""
-
-    def _pause_before(self, lock: Lock) -> int:
-        """If the pilot is back where its last track would be, the silence to sit out from now on."""
-        if self._ended is None:
+    def _pause_to_coast(self, lock: Lock) -> int:
+        """If the pilot is back where its last track would be, the silence to coast through from now on."""
+        if self._lost_at is None:
             return 0
-        (lost_at, old), hypothesis = self._ended, lock.hypothesis
-        pause = max(2 * (lock.dwell.block.end - lost_at), self._pause)
-        if pause > _LONGEST_PAUSE or are_apart(hypothesis, old, hypothesis.paths[0], hypothesis.period):
-            return 0
-        return pause
+        (sample, old), hypothesis = self._lost_at, lock.hypothesis
+        pause = max(2 * (lock.dwell.block.end - sample), self._longest_pause)
+        has_moved = hypothesis.cells_apart(old, hypothesis.strongest, hypothesis.period) > RESOLVED_CELLS
+        return 0 if pause > _LONGEST_PAUSE or has_moved else pause
 
-    def _refuse(self, refusal: Refusal) -> None:
-        history, message = self._history, messages.refused(self._config, refusal)
-        history.failure = message
-        if refusal.reason in ("inverted", "ambiguous"):
-            self._doubt = message
-        elif refusal.reason == "outside" and history.sightings:
-            history.say(message, topic="outside")
+    def _unlocked_until(self, end: float) -> None:
+        """Add rows for the windows before `end` that no track covers."""
+        end, sampling = min(end, self._buffer.end + self._window / 2), self._config.sampling
+        count = max(0, math.floor((end + 0.5 - self._next_row) / self._window))
+        starts = np.floor(self._next_row + np.arange(count) * self._window + 0.5).astype(np.int64)
+        self._next_row += count * self._window
+        self._rows.append(blank_rows(starts, sampling.length, sampling.rate))
 
-    def _fail(self, plan: Plan, judgings: int) -> None:
-        plan.pay(judgings)
-        self._failures += 1
-        self._due = self._due[1:]
-        if not self._due:
-            self._cursor += self._scheduler.step
-            self._history.say(self._doubt)
-            self._history.failure = self._doubt or self._history.failure
+    def _forget_before(self, sample: int) -> None:
+        self._buffer.forget_before(sample)
+        if (residual := self._residual) is not None:
+            self._residuals.append(residual.take(residual.start, self._buffer.start - residual.start))
+            residual.forget_before(sample)
 
-    def _unlocked_until(self, end: float) -> Array:
-        """Rows for the windows before `end` that no track covers."""
-        count = max(
-            0, math.floor((min(end, self._buffer.end + self._span / 2) + 0.5 - self._next_row) / self._span)
-        )
-        starts = np.floor(self._next_row + np.arange(count) * self._span + 0.5).astype(np.int64)
-        self._next_row += count * self._span
-        return blank_rows(starts, self._sampling.length, self._sampling.rate)
+
+def _is_vague(hypothesis: Hypothesis) -> bool:
+    """Whether the frequency is known too poorly for the phase to hold through a slice."""
+    length = min(hypothesis.slice_periods(), hypothesis.config.sampling.periods) * hypothesis.period
+    return math.sqrt(hypothesis.strongest.frequency_variance) * length > empirical.PULL_IN_CYCLES

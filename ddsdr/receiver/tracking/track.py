@@ -1,4 +1,8 @@
-"""One run of following the pilot, from a lock until it is lost."""
+"""One track: the loop's run from a lock until it is lost, dwell by dwell.
+
+For each dwell it runs the loop, estimates the channel again if that may have changed, and lets the lock
+detector release the slices that are certain. Those become rows.
+"""
 
 from __future__ import annotations
 
@@ -8,94 +12,95 @@ from dataclasses import replace
 import numpy as np
 
 from ddsdr.model.arrays import Array
-from ddsdr.receiver import messages
-from ddsdr.receiver.acquisition.lock import LEAST_PERIODS, Lock, Refusal, analyzed, is_pilot, with_filter
-from ddsdr.receiver.acquisition.selection import are_apart, with_paths
-from ddsdr.receiver.channel.analysis import analyze_channel, arrivals
-from ddsdr.receiver.channel.estimate import ChannelEstimate
-from ddsdr.receiver.channel.pull_in import Block, pull_in
-from ddsdr.receiver.channel.readout import misfit_of, misfit_warning
-from ddsdr.receiver.detection.detectors import AnyDetector
+from ddsdr.receiver import empirical, messages
+from ddsdr.receiver.acquisition.acquirer import Acquirer
+from ddsdr.receiver.acquisition.identity import is_pilot
+from ddsdr.receiver.acquisition.lock import Lock, Reason, Refusal
+from ddsdr.receiver.acquisition.plans import SearchPlan
+from ddsdr.receiver.channel.analysis import analyze_channel, with_resolved_filter
+from ddsdr.receiver.channel.dwell import LEAST_PERIODS, Dwell
+from ddsdr.receiver.channel.readout import misfit_ratio, misfit_warning
 from ddsdr.receiver.front.buffer import SampleBuffer
 from ddsdr.receiver.history import History
 from ddsdr.receiver.loop.follow import INCOHERENT
-from ddsdr.receiver.loop.hypothesis import Hypothesis, everywhere, run_loop, without_paths
+from ddsdr.receiver.loop.hypothesis import Hypothesis
+from ddsdr.receiver.loop.lock_detector import Confirmation
+from ddsdr.receiver.loop.run import run_loop, to_cancel, without_paths
 from ddsdr.receiver.loop.state import LoopConfig
+from ddsdr.receiver.probabilities import COAST_LLR, LOSS_LLR
 from ddsdr.receiver.rows import join
-from ddsdr.receiver.tracking.lock_detector import Confirmation
-from ddsdr.receiver.tracking.reestimation import Reviews
-from ddsdr.receiver.tracking.row_writer import RowMaker
+from ddsdr.receiver.tracking.maintenance import PathMaintenance, surviving_paths
+from ddsdr.receiver.tracking.reestimation import Reestimation
+from ddsdr.receiver.tracking.row_writer import RowWriter
 
-_SPAN_SAMPLES, _SPAN_SECONDS = 2**18, 0.05  # rows come in spans no longer than either
-_SPAN_WINDOWS, _LONGEST_SPAN = 16, 5  # or, to hold so many windows, up to so many times longer
-_FAST_SLICE = 1024  # samples: in a long window shorter slices would only cost time
-_FAST_PIECE = 256
-_PATHS_SAMPLES = 2**20  # the first wait for a missing path; it doubles up to 8 times that
-_MERGED = 0.1  # in cells: two paths this close have become one
-_EARLIER = 0.5  # in cells: a new path this far before the first starts the track again
-_CLEAR_WINDOW = 25.0  # the score from which one window tells a pause from the pilot
-_HEARD, _CLEAR_SLICE = 20, 20.0  # slices and their score, before the phase's scatter is blamed on the link
-_LEAST_NOISE = 0.8  # of the appraised noise
-_OUTSHONE = 4.0  # an echo this many times stronger than the lead ends the track
+_DWELL_SAMPLES, _DWELL_SECONDS = 2**18, 0.05  # a dwell is no longer than either
+_DWELL_WINDOWS, _LONGEST_DWELL = 16, 5  # or, to hold so many windows, up to so many times longer
+_SOUNDING_SECONDS = 1.0  # where the dwells themselves are wanted
+_QUICK_SLICE, _QUICK_PIECE = 1024, 256  # samples: in a long window, shorter ones would only cost time
+_SETTLED_UPDATES = 20  # before the phase's scatter is blamed on the link
 
 
 class ActiveTrack:
-    """Follows span by span. The channel is reviewed before a span's rows go out, if it may have changed.
+    """Starts at the sample `first`.
 
     Args:
-        detector: searches for further paths.
-        debt: evidence to be earned after the searched block, as a long silence asks.
-        left: a copy of the samples, from which the paths are to be subtracted.
-        pause: the samples of silence to follow through, for a transmitter that keeps its timing.
+        plan: searches for further paths.
+        penalty: for the lock detector, after many searches.
+        longest_pause: the samples of silence to coast through, for a transmitter that keeps its timing.
+        residual: a copy of the samples, from which the paths are to be subtracted.
+
+    Attributes:
+        hypothesis: as of the last channel estimate.
+        end_reason: why the track has ended; empty while it has not.
+        refusal: set if that is because it would not be acquired any more.
+        is_finished: it has reached the end of the samples.
     """
 
     def __init__(
         self,
         lock: Lock,
-        detector: AnyDetector,
-        first: int,
-        debt: float,
         history: History,
-        left: SampleBuffer | None,
-        pause: int = 0,
+        acquirer: Acquirer,
+        plan: SearchPlan,
+        first: int,
+        penalty: float,
+        longest_pause: int,
+        residual: SampleBuffer | None,
     ) -> None:
-        self._hypothesis, self._analysis = lock.hypothesis, lock.analysis
-        self._config, self._detector, self._history = lock.hypothesis.config, detector, history
-        self._searched_until, self._left, self._pause = lock.dwell.block.end, left, pause
-        self._first, self._origin = first, math.ceil(lock.hypothesis.first_period(first - 0.5))
+        self.hypothesis, self._analysis = lock.hypothesis, lock.analysis
+        self.end_reason, self.is_finished = "", False
+        self.refusal: Refusal | None = None
+        self._config, self._history, self._residual = history.config, history, residual
+        self._searched_until, self._longest_pause = lock.dwell.block.end, longest_pause
+        self._first, self._origin = first, math.ceil(lock.hypothesis.periods_at(first - 0.5))
         self._loop = self._new_loop()
         self._state = lock.hypothesis.state(self._loop, first)
         if lock.dwell.loop.slice_periods < self._loop.slice_periods:
-            self._state.doubt_sweeps(first - lock.hypothesis.paths[0].time)
-        self._rows = RowMaker(lock, history)
+            self._state.distrust_doppler_rates(first - lock.hypothesis.strongest.time)
         count = len(lock.hypothesis.paths)
-        self._confirmation = Confirmation(count, debt, self._searched_until)
-        self._reviews = Reviews(count, lock.hypothesis.rate, lock.analysis.tracked.estimate.size)
-        self._paths_searched, self._paths_wait = -math.inf, _PATHS_SAMPLES
-        self._teeth = lock.teeth()
-        self.lost = self._outdated = False
-        self.refusal: Refusal | None = None
-
-    @property
-    def oldest(self) -> int:
-        """The first sample that is still needed."""
-        starts = [
-            int(each["start"][0, 0]) for each in (self._confirmation.held, self._reviews.recent) if len(each)
-        ]
-        return min([*starts, self._sample_of(self._period)])
-
-    @property
-    def hypothesis(self) -> Hypothesis:
-        """As of the last review."""
-        return self._hypothesis
+        self._confirmation = Confirmation(count, penalty, self._searched_until)
+        self._reestimation = Reestimation(count, lock.hypothesis.rate, lock.analysis.tracked.estimate.size)
+        self._maintenance = PathMaintenance(acquirer, plan, self._searched_until)
+        self._writer = RowWriter(lock.hypothesis, history)
+        self._prf_ambiguities = lock.prf_ambiguities()
+        self._has_earlier_path = False
+        self._dwells: list[Dwell] = []
 
     @property
     def now(self) -> Hypothesis:
-        return self._hypothesis.at(self._state)
+        return self.hypothesis.at(self._state)
 
     @property
-    def confirmed(self) -> bool:
-        return self._confirmation.confirmed
+    def noise_share(self) -> float:
+        return self._analysis.noise_share
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self._confirmation.is_confirmed
+
+    @property
+    def is_coasting(self) -> bool:
+        return bool(self._state.status["cusum"][0] > COAST_LLR)
 
     @property
     def settled_until(self) -> int:
@@ -104,28 +109,159 @@ class ActiveTrack:
         return int(held["start"][0, 0]) if len(held) else self._sample_of(self._period)
 
     @property
-    def awaited(self) -> int:
-        """Where the next span's samples end. A margin lets the delay move, whatever has arrived."""
-        return self._sample_of(self._span_end()) + self._margin
+    def oldest(self) -> int:
+        """The first sample that is still needed."""
+        kept = [each for each in (self._confirmation.held, self._reestimation.recent) if len(each)]
+        return min([self._sample_of(self._period), *(int(each["start"][0, 0]) for each in kept)])
 
-    def advance(self, buffer: SampleBuffer, last: bool) -> Array:
-        """The rows that are now certain. After a loss the others are dropped, to be searched again."""
-        rows = []
-        while not self.lost:
-            stop, end = self._span_end(), self.awaited
-            ending = end > buffer.end
-            if ending and not last:
-                break
-            first = max(self.oldest - self._margin, buffer.start)
-            block = Block(buffer.take(first, end - first), first)
-            loop = self._loop._replace(stop=stop, low=max(self._first, first), high=block.end + 1)
-            slices = run_loop(loop, self._state, block.samples, first)
-            self.lost = bool(self._state.status["lost"][0])
-            ending = ending and self._period < stop
-            rows.append(self._take(loop, slices, block, ending))
-            if ending:
-                break
-        return join(rows)
+    @property
+    def awaited(self) -> int:
+        """Where the next dwell's samples end. A margin lets the delay move, whatever has arrived."""
+        return self._sample_of(self._dwell_end()) + self._margin
+
+    def advance(self, buffer: SampleBuffer, last: bool) -> Array | None:
+        """Run one dwell, and give the rows that are now certain; None if its samples have yet to come.
+
+        After a loss the uncertain slices are dropped, to be searched again.
+        """
+        stop, end = self._dwell_end(), self.awaited
+        if end > buffer.end and not last:
+            return None
+        first = max(self.oldest - self._margin, buffer.start)
+        block = buffer.block(first, end - first)
+        loop = self._loop._replace(stop=stop, low=max(self._first, first), high=block.end + 1)
+        slices = run_loop(loop, self._state, block)
+        if self._state.status["lost"][0]:
+            self.end_reason = f"the log-likelihood ratio has fallen by {LOSS_LLR:.1f}"
+        self.is_finished = end > buffer.end and self._period < stop
+        return self._rows_of(Dwell(self.hypothesis, block, loop, slices))
+
+    def take_dwells(self) -> list[Dwell]:
+        dwells, self._dwells = self._dwells, []
+        return dwells
+
+    def _rows_of(self, dwell: Dwell) -> Array:
+        loop, slices = dwell.loop, dwell.slices
+        if (chosen := self._reestimation.due(loop, slices, bool(self.end_reason))) is not None:
+            self._estimate_channel(replace(dwell, slices=chosen))
+        if self.refusal is not None:
+            self.end_reason, slices = str(self.refusal), slices[:0]
+        self._mark_errors(slices)
+        self._resolve_prf_ambiguities(loop, slices)
+        if self._residual is not None:
+            present = to_cancel(loop, slices, dwell.block.end if self.is_finished else None)
+            without_paths(
+                loop, present, dwell.block, self._residual.samples[dwell.block.first - self._residual.start :]
+            )
+        released = self._confirmation.release(slices, self.is_finished and not self.end_reason)
+        if self._config.keeps_dwells and released["used"].any():
+            hypothesis = replace(self.now, replica=dwell.hypothesis.replica)
+            self._dwells.append(replace(dwell, hypothesis=hypothesis, slices=released.copy()))
+        is_over = self.is_finished or bool(self.end_reason)
+        rows = self._writer.push(self.hypothesis, self._analysis.cause, loop, released, is_over)
+        self._warn(rows, slices)
+        if is_over or len(self._confirmation.held) or not self._is_between_windows:
+            return rows
+        return join([rows, self._maintain_paths(replace(dwell, slices=self._reestimation.recent))])
+
+    def _estimate_channel(self, dwell: Dwell) -> None:
+        self._analysis = analysis = analyze_channel(dwell, before=self._analysis)
+        resolved, findings = analysis.resolved, self._history.findings
+        if not is_pilot(analysis):
+            self.refusal = Refusal(Reason.CROSS_CORRELATION, analysis.share)
+        elif self._config.first_path:
+            ahead = dwell.paths.lags[self.hypothesis.reported[0]] - resolved.delays[resolved.arrivals[0]]
+            self._has_earlier_path = ahead * resolved.estimate.width > empirical.EARLIER_CELLS
+        elif self._config.paths == 1:
+            findings.earlier_path = findings.earlier_path or analysis.earlier_path
+            # By energy: beside a pulse's gate, a path of any gain explains next to nothing.
+            own = max(resolved.energies[0], analysis.tracked.energies[0])
+            if resolved.energies[resolved.cells_from(0.0) > 1].max(initial=0) > empirical.HAND_OVER * own:
+                self.refusal = Refusal(Reason.UNSTEADY)
+        hypothesis = replace(self.now, noise=float(self._state.status["noise"][0]))
+        hypothesis = with_resolved_filter(hypothesis, analysis) or hypothesis
+        self._state.paths["power"] = [path.power for path in hypothesis.paths]
+        self.hypothesis = replace(hypothesis, replica=hypothesis.replica.near(dwell.estimate.doppler))
+        old, self._loop = self._loop, self._new_loop()
+        if self._loop.table is not old.table or self._loop.piece_periods != old.piece_periods:
+            self._reestimation.forget(len(hypothesis.paths))
+
+    def _mark_errors(self, slices: Array) -> None:
+        """Give the slices what the last channel estimate says of their residual and their bias."""
+        analysis = self._analysis
+        slices["noise_share"] = analysis.noise_share
+        if analysis.noise_share < 1:  # the misfit may have been less in some slices, but not the noise
+            least = empirical.LEAST_NOISE * analysis.tracked.estimate.noise.power
+            slices["noise_share"] = np.clip(
+                least / np.maximum(slices["noise"], 1e-300), analysis.noise_share, 1
+            )
+        slices["bias_variance"] = analysis.bias_variances * self.hypothesis.rate**2
+        slices["misfit"] = misfit_ratio(self.hypothesis, analysis)
+
+    def _resolve_prf_ambiguities(self, loop: LoopConfig, slices: Array) -> None:
+        """State each pulse's ambiguity in Doppler, and between windows move to a likelier PRF."""
+        if not self._prf_ambiguities:
+            return
+        fresh = slices[slices["start"][:, 0] >= self._searched_until]
+        for index, (ambiguity, path) in enumerate(zip(self._prf_ambiguities, self.now.paths, strict=False)):
+            ambiguity.add(fresh[:, index], self._analysis.noise_share, loop.gate)
+            slices["ambiguity_variance"][:, index] = ambiguity.variance(self.hypothesis, path)
+            if self._is_between_windows and (shift := ambiguity.correction(self.hypothesis, path)):
+                ambiguity.move(shift)
+                self._state.carrier["rate"][index] += shift
+                self._state.paths["breaks"][index] += 1
+
+    def _warn(self, rows: Array, slices: Array) -> None:
+        locked = rows[(rows["locked"] == 1) & (rows["path"] == 0)][-1:]
+        if not locked.size:
+            return
+        row, memory = locked[0], self._state.paths[0]
+        if not self._config.keeps_dwells:  # or the misfit is what is being measured
+            variance = float(row["delay_std_s"] ** 2 - row["delay_floor_s"] ** 2)
+            self._history.warn(misfit_warning(self.hypothesis, self._analysis, variance), topic="misfit")
+        scatters = memory["scatter"] > INCOHERENT and memory["updates"] > _SETTLED_UPDATES
+        if scatters and np.isnan(row["phase_cycles"]) and len(slices):
+            is_strong = np.median(slices["en0"][:, 0]) > empirical.MOST_EXPECTED_EN0
+            self._history.warn(messages.TOO_FAST if is_strong else "")
+
+    def _maintain_paths(self, recent: Dwell) -> Array:
+        """Drop the paths that have gone, and add missing ones. Returns the rows that were held back."""
+        config, hypothesis = self._config, self.hypothesis
+        if not len(recent.slices) or (len(hypothesis.paths) == config.paths == 1 and not config.first_path):
+            return join([])
+        recent = replace(recent, hypothesis=replace(hypothesis, paths=self.now.paths))
+        kept, added = surviving_paths(recent), None
+        if config.first_path:
+            if self._has_earlier_path or hypothesis.reported[0] not in kept:
+                self.end_reason = "another path is now the first"
+        elif (added := self._maintenance.with_missing_paths(recent, kept)) is not None:
+            kept = [index for index in kept if not hypothesis.paths[index].hidden]
+        if added is None and len(kept) == len(hypothesis.paths) and not self.end_reason:
+            return join([])
+        rows = self._writer.push(hypothesis, self._analysis.cause, recent.loop, recent.slices[:0], True)
+        if not self.end_reason:
+            self._change_paths(recent, kept, added)
+        return rows
+
+    def _change_paths(self, recent: Dwell, kept: list[int], added: Lock | None) -> None:
+        """Go on with these of the paths, and with those that `added` has after them."""
+        gone, now = len(self.hypothesis.paths) - len(kept), recent.samples[1]
+        self._state = self._state.of_paths(kept)
+        self._prf_ambiguities = [self._prf_ambiguities[i] for i in kept if i < len(self._prf_ambiguities)]
+        self.hypothesis = replace(recent.hypothesis, paths=tuple(recent.hypothesis.paths[i] for i in kept))
+        self._analysis = replace(self._analysis, bias_variances=self._analysis.bias_variances[kept])
+        if added is not None:
+            new = added.hypothesis.state(recent.loop, now)
+            self._state = self._state.joined(new.of_paths(list(range(len(kept), len(new.paths)))))
+            self._state.status["noise"] = added.hypothesis.noise
+            self.hypothesis, self._analysis = added.hypothesis, added.analysis
+            self._prf_ambiguities += added.prf_ambiguities()[len(kept) :]
+        self._loop = self._new_loop()
+        self._reestimation.forget(len(self.hypothesis.paths))
+        self._writer.change_paths(self.hypothesis, kept)
+        self._history.log(
+            now, lambda: f"paths dropped: {gone}, added: {len(self.hypothesis.paths) - len(kept)}"
+        )
 
     @property
     def _margin(self) -> int:
@@ -133,7 +269,12 @@ class ActiveTrack:
 
     @property
     def _period(self) -> int:
+        """The next one that the loop will take."""
         return int(self._state.status["period"][0])
+
+    @property
+    def _is_between_windows(self) -> bool:
+        return (self._period - self._origin) % self._loop.window_periods == 0
 
     def _sample_of(self, period: int) -> int:
         loop, delay = self._loop, self._state.delay[0]
@@ -141,159 +282,26 @@ class ActiveTrack:
         return math.floor(delay["time"] + sent / (1 - delay["rate"]))
 
     def _new_loop(self) -> LoopConfig:
-        hypothesis, window = self._hypothesis, self._config.sampling.periods
-        gate = self._config.gate * hypothesis.rate
+        hypothesis, window = self.hypothesis, self._config.sampling.periods
         # As short as the noise allows, since the phase must hold within a slice; but several to a window.
-        quick = min(math.ceil(_FAST_SLICE / hypothesis.period), window // 4)
-        slice_periods = max(hypothesis.slice_periods(), quick, math.ceil(24 / gate))
-        piece = 1 if hypothesis.has_bits or slice_periods < 16 else max(1, int(_FAST_PIECE / gate))
+        quick = 1 if self._config.profiling else min(math.ceil(_QUICK_SLICE / hypothesis.period), window // 4)
+        slice_periods = max(hypothesis.slice_periods(), quick)
+        piece = (
+            1 if hypothesis.has_bits or slice_periods < 16 else max(1, int(_QUICK_PIECE / hypothesis.gate))
+        )
+        pause = self._longest_pause if hypothesis.window_en0 > empirical.SLICE_EN0 else 0
         loop = hypothesis.loop(self._origin, window, slice_periods, piece)
-        return loop._replace(
-            patient_until=self._searched_until, pause=self._pause * (hypothesis.window_en0 > _CLEAR_WINDOW)
-        )
+        return loop._replace(hold_until=self._searched_until, longest_pause=pause)
 
-    def _span_end(self) -> int:
-        """Spans end where windows do, unless a window is longer."""
-        loop, period = self._loop, self._period
-        shortest = min(_SPAN_SAMPLES, _SPAN_SECONDS * self._hypothesis.rate) / loop.period
-        wanted = max(
-            1, int(min(max(_SPAN_WINDOWS * loop.window_periods, shortest), _LONGEST_SPAN * shortest))
-        )
-        left = loop.window_periods - (period - loop.origin) % loop.window_periods
+    def _dwell_end(self) -> int:
+        """A dwell ends where a window does, unless a window is longer."""
+        loop, rate, window = self._loop, self.hypothesis.rate, self._loop.window_periods
+        if self._config.keeps_dwells:
+            wanted = max(LEAST_PERIODS, int(min(_DWELL_SAMPLES, _SOUNDING_SECONDS * rate) / loop.period))
+        else:
+            usual = min(_DWELL_SAMPLES, _DWELL_SECONDS * rate) / loop.period
+            wanted = max(1, int(min(max(_DWELL_WINDOWS * window, usual), _LONGEST_DWELL * usual)))
+        left = window - (self._period - loop.origin) % window
         if left < 1.5 * wanted:
-            return period + left + max(wanted - left, 0) // loop.window_periods * loop.window_periods
-        return period + wanted
-
-    def _take(self, loop: LoopConfig, slices: Array, block: Block, ending: bool) -> Array:
-        if (folded := self._reviews.due(loop, slices, self.lost)) is not None:
-            self._review(loop, folded, block)
-        if self.refusal is not None:
-            self.lost, slices = True, slices[:0]
-        analysis, rate = self._analysis, self._hypothesis.rate
-        slices["noise_share"], slices["bias_variance"] = analysis.noise_share, analysis.floors * rate**2
-        if analysis.noise_share < 1:  # the misfit may have been less in some slices, but not the noise
-            least = analysis.tracked.estimate.split.noise / np.maximum(slices["noise"], 1e-300)
-            slices["noise_share"] = np.clip(_LEAST_NOISE * least, analysis.noise_share, 1.0)
-        slices["misfit"] = misfit_of(self._hypothesis, analysis)
-        self._count_teeth(loop, slices)
-        if self._left is not None:
-            there = everywhere(loop, slices, block.end if ending else None)
-            left = self._left.samples[block.first - self._left.start :]
-            without_paths(loop, there, block.samples, block.first, left)
-        released = self._confirmation.release(slices, ending and not self.lost)
-        rows = self._rows.push(self._hypothesis, loop, released, ending or self.lost)
-        if len(rows) and (locked := rows[(rows["locked"] == 1) & (rows["path"] == 0)][-1:]).size:
-            self._warn(locked[0], slices)
-        if not (ending or self.lost):
-            rows = join([rows, self._change_paths(loop, block)])
-        return rows
-
-    def _warn(self, row: Array, slices: Array) -> None:
-        variance = float(row["delay_std_s"] ** 2 - row["delay_floor_s"] ** 2)
-        self._history.say(misfit_warning(self._hypothesis, self._analysis, variance), topic="misfit")
-        strongest = self._state.paths[0]
-        restless = (
-            np.isnan(row["phase_cycles"])
-            and strongest["scatter"] > INCOHERENT
-            and strongest["heard"] > _HEARD
-        )
-        if restless and len(slices) and np.median(slices["en0"][:, 0]) > _CLEAR_SLICE:
-            self._history.say(messages.TOO_FAST)
-
-    def _count_teeth(self, loop: LoopConfig, slices: Array) -> None:
-        """State each pulse's doubt of its Doppler shift, and move it to a likelier tooth."""
-        if not self._teeth:
-            return
-        fresh = slices[slices["start"][:, 0] >= self._searched_until]
-        for index, (teeth, path_state) in enumerate(zip(self._teeth, self.now.paths, strict=False)):
-            teeth.add(fresh[:, index], self._analysis.noise_share, loop.gate)
-            slices["ambiguity_variance"][:, index] = teeth.doubt(self._hypothesis, path_state)
-            if not (self._period - loop.origin) % loop.window_periods and (
-                shift := teeth.nearest(self._hypothesis, path_state)
-            ):
-                teeth.move(shift)
-                self._state.carrier["rate"][index] += shift
-                self._state.paths["breaks"][index] += 1
-
-    def _review(self, loop: LoopConfig, slices: Array, block: Block) -> None:
-        estimate = ChannelEstimate(self._hypothesis, loop, slices, block.samples, block.first)
-        self._analysis = analysis = analyze_channel(estimate, before=self._analysis)
-        resolved = analysis.resolved
-        if not is_pilot(analysis):
-            self.refusal = Refusal("stranger", analysis.share)
-        elif self._config.first_path:
-            first = arrivals(resolved)[0]
-            self._outdated = (
-                estimate.lags[self._hypothesis.reported[0]] - resolved.delays[first]
-            ) * estimate.width > _EARLIER
-        elif self._config.paths == 1:
-            self._history.findings.earlier_path = self._history.findings.earlier_path or analysis.earlier_path
-            gaps = np.abs(resolved.delays) * estimate.width
-            # By energy: beside a pulse's gate, a path of any gain explains next to nothing.
-            strongest = max(resolved.energies[0], analysis.tracked.energies[0])
-            if resolved.energies[gaps > 1].max(initial=0) > _OUTSHONE * strongest:
-                self.refusal = Refusal("unsteady")
-        hypothesis = replace(self.now, noise=float(self._state.status["noise"][0]))
-        hypothesis = with_filter(hypothesis, analysis) or hypothesis
-        self._state.paths["power"] = [path_state.power for path_state in hypothesis.paths]
-        self._hypothesis = replace(hypothesis, replica=hypothesis.replica.near(estimate.doppler))
-        loop, self._loop = self._loop, self._new_loop()
-        if self._loop.table is not loop.table or self._loop.piece_periods != loop.piece_periods:
-            self._reviews.forget(slices.shape[1])
-
-    def _change_paths(self, loop: LoopConfig, block: Block) -> Array:
-        """Between windows, drop the paths that have gone and seek missing ones. Returns the rows held."""
-        nothing, hypothesis = join([]), self._hypothesis
-        if len(hypothesis.paths) == self._config.paths == 1 and not self._config.first_path:
-            return nothing
-        used, held = self._reviews.recent, self._confirmation.held
-        if len(held) or (self._period - loop.origin) % loop.window_periods or not len(used):
-            return nothing
-        path_states, window = self.now.paths, loop.window_periods * loop.period
-        # Fitted to noise alone, a path scores 1.
-        alive = used["en0"].mean(axis=0) > 1.5 + 4 / math.sqrt(len(used))
-        kept = [0]
-        for index in np.flatnonzero(alive[1:]) + 1:
-            if all(
-                are_apart(hypothesis, path_states[index], path_states[other], window, _MERGED)
-                for other in kept
-            ):
-                kept.append(int(index))
-        added: Lock | None = None
-        now, reported = int(used["end"][-1, 0]), [index for index in kept if not path_states[index].hidden]
-        if math.isinf(self._paths_searched):
-            self._paths_searched = self._searched_until
-        wait = min(self._paths_wait, self._paths_wait / _PATHS_SAMPLES * 0.25 * hypothesis.rate)
-        if self._config.first_path:
-            self.lost = self._outdated or hypothesis.reported[0] not in kept
-            if self.lost:
-                return self._rows.push(hypothesis, loop, used[:0], ending=True)
-        elif len(reported) < self._config.paths and now - self._paths_searched >= wait:
-            self._paths_searched, self._paths_wait = now, min(2 * self._paths_wait, 8 * _PATHS_SAMPLES)
-            first = max(now - max(self._detector.length, round(LEAST_PERIODS * loop.period)), block.first)
-            known = replace(hypothesis, paths=tuple(path_states[index] for index in reported))
-            lock = analyzed(
-                pull_in(known, Block(block.samples[first - block.first : now - block.first], first))
-            )
-            lock = None if lock is None else with_paths(lock, self._detector, window)
-            if lock is not None and len(lock.hypothesis.reported) > len(reported):
-                added, kept, self._paths_wait = lock, reported, _PATHS_SAMPLES
-        if added is None and len(kept) == len(path_states):
-            return nothing
-
-        rows = self._rows.push(hypothesis, loop, used[:0], ending=True)
-        state = self._state.of_paths(kept)
-        self._hypothesis = replace(hypothesis, paths=tuple(path_states[index] for index in kept))
-        self._teeth = [self._teeth[index] for index in kept if index < len(self._teeth)]
-        floors = self._analysis.floors[kept]
-        self._analysis = replace(self._analysis, floors=floors)
-        if added is not None:
-            new = added.hypothesis.state(loop, now)
-            state = state.joined(new.of_paths(list(range(len(kept), len(new.paths)))))
-            state.status["noise"] = added.hypothesis.noise
-            self._hypothesis, self._analysis = added.hypothesis, added.analysis
-            self._teeth += added.teeth()[len(kept) :]
-        self._state, self._loop = state, self._new_loop()
-        self._reviews.forget(len(state.paths))
-        self._rows.change_paths(self._hypothesis, kept)
-        return rows
+            return self._period + left + max(wanted - left, 0) // window * window
+        return self._period + wanted
