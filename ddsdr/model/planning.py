@@ -16,6 +16,7 @@ from ddsdr.model.fourier import whole
 from ddsdr.model.job import Job
 from ddsdr.model.long_windows import MANY_PERIODS
 from ddsdr.model.prior import Prior
+from ddsdr.model.radio_limits import require_band_fits, require_receivable
 from ddsdr.model.radios import USUAL_PASSBAND, Radio, Radios
 from ddsdr.model.scenario import Scenario
 from ddsdr.units import format_quantity
@@ -41,7 +42,15 @@ def plan_scenario(given: Mapping[str, Any], job: Job | None, radios: Radios | No
         plan.choose_period(job)
         plan.choose_limits()
     plan.choose_empty_bands()
-    return Scenario(**plan.keys, job=job, radio=radios, reasons=tuple(plan.reasons.items()))
+    scenario = Scenario(**plan.keys, job=job, radio=radios, reasons=tuple(plan.reasons.items()))
+    if radios is not None:
+        require_band_fits(scenario)
+    return scenario
+
+
+def doppler_guard(max_doppler: float | None, period: float) -> float:
+    """The width to keep empty at each edge of the band: the shift, and the receiver's own filter's skirt."""
+    return max_doppler + 0.5 / period if max_doppler else 0.0
 
 
 class _Plan:
@@ -86,7 +95,7 @@ class _Plan:
             )
         self._fit_receiver(radio, rate)
         sender = self.radios.transmitter_setting(self.bandwidth, self.carrier, rate)
-        self._fit_band(sender.radio, sender.rate, "transmits")
+        self._fit_transmitter(sender.radio, sender.rate)
 
     def choose_doppler(self, job: Job) -> None:
         motion, clock = self.carrier * job.motion_drift, self.carrier * job.clock_drift
@@ -155,8 +164,8 @@ class _Plan:
         reasons = ["max_doppler must not push the pilot into the filter's edge"] if shift else []
         reasons += [f"only {_hertz(self.flat_width)} of the band is flat"] if outside else []
         if reasons:
-            skirt = 0.5 / self.keys["period"] if shift else 0.0  # of the receiver's own filter
-            self.derive("guard_band", _above(shift + skirt + outside), ", and ".join(reasons))
+            guard = doppler_guard(shift, self.keys["period"]) + outside
+            self.derive("guard_band", _above(guard), ", and ".join(reasons))
         spike = max(self.radios.transmitter.dc_width, self.radios.receiver.dc_width) if self.radios else 0.0
         most = _MOST_NOTCH_SHARE * self.bandwidth
         if spike and spike + 2 * shift <= most:
@@ -175,24 +184,24 @@ class _Plan:
             )
 
     def _fit_receiver(self, radio: Radio, rate: float) -> None:
-        if not radio.undersamples or radio.passes(self.bandwidth, rate):
-            self._fit_band(radio, rate, "receives")
+        require_receivable(radio, rate, self.bandwidth, self.carrier)
+        if not radio.undersamples_at(self.carrier) or radio.passes(self.bandwidth, rate):
+            self._keep_flat(radio, rate)
             return
         width = radio.filter_for(self.bandwidth, rate)
         if radio.filter_order:
             reason = f"a model of the {radio.label}'s analog filter, which shapes what aliases"
             self.derive("receive_filter", Butterworth(radio.filter_order, width), reason)
 
-    def _fit_band(self, radio: Radio, rate: float, verb: str) -> None:
+    def _fit_transmitter(self, radio: Radio, rate: float) -> None:
         if self.bandwidth > rate:
-            cures = [f"lower the bandwidth to {_hertz(radio.passband * rate)}"]
-            if (enough := radio.rate_for(self.bandwidth)) >= self.bandwidth:
-                cures.append(f"raise receiver_rate to {_rate(enough)}")
-            cannot = " and cannot undersample" if verb == "receives" else ""
             raise InputError(
-                f"the {radio.label} {verb} {_rate(rate)}{cannot}, so {_hertz(self.bandwidth)} does not "
-                f"fit; {_either(cures)}"
+                f"the {radio.label} transmits {_rate(rate)}, so {_hertz(self.bandwidth)} does not fit; "
+                f"lower the bandwidth to {_hertz(radio.passband * rate)}"
             )
+        self._keep_flat(radio, rate)
+
+    def _keep_flat(self, radio: Radio, rate: float) -> None:
         self.flat_width = min(self.flat_width, radio.passband * rate * (1 + 1e-9))
 
     def _period(self, job: Job, interval: float) -> tuple[float, str]:

@@ -25,8 +25,10 @@ class Radio:
     filter_widths: tuple[float, ...] = ()
     filter_order: int | None = None
     undersamples: bool = False
+    undersamples_from: float = 0.0
     dc_width: float = 0.0
     duplex: bool = False
+    one_rate: bool = False
     sound: bool = False
     datatype: str = ""
     bits: int | None = None
@@ -52,6 +54,13 @@ class Radio:
 
     def passes(self, span: float, rate: float) -> bool:
         return span <= self.passband * rate * _SLACK
+
+    def undersamples_at(self, carrier: float | None) -> bool:
+        return self.undersamples and (carrier is None or carrier >= self.undersamples_from)
+
+    def leaves_gaps(self, rate: float) -> bool:
+        """Whether samples are lost between one buffer and the next."""
+        return self.streams_up_to is not None and rate > self.streams_up_to * _SLACK
 
     def filter_for(self, bandwidth: float, rate: float) -> float:
         """The analog filter's width: flat across the band if the rate allows, else as narrow as holds it."""
@@ -111,11 +120,16 @@ class Radios:
             width = min(radio.filter_widths, key=lambda each: abs(each - receive_filter.bandwidth))
         return RadioSetting(radio, rate, width, bandwidth > rate * _SLACK)
 
-    def transmitter_setting(self, bandwidth: float, carrier: float | None, rate: float) -> RadioSetting:
-        """For a pilot measured at `rate`. One device at both ends has one sample clock."""
+    def transmitter_setting(
+        self, bandwidth: float, carrier: float | None, rate: float | None
+    ) -> RadioSetting:
+        """For a pilot measured at `rate`, if that is known. One device keeps to that rate where it can."""
         radio = self.transmitter
         span = radio.span(bandwidth, carrier)
-        if not self.one_device or not radio.passes(span, rate):
+        # The planner empties the edges that are not flat. Only a radio that undersamples would miss them.
+        keeps_edges = radio.sound or (radio.undersamples and not radio.one_rate)
+        share = radio.passband if keeps_edges else 1.0
+        if rate is None or not self.one_device or span > share * rate * _SLACK:
             # With only an analog filter to remove them, the converter's images need room.
             rate = radio.rate_for(2 * radio.passband * span if radio.filter_widths else span)
         return RadioSetting(radio, rate, radio.filter_for(bandwidth, rate))

@@ -177,6 +177,7 @@ def test_a_users_radio_is_read_from_a_file_and_travels_in_the_pilot(tmp_path):
         ({"like": "hackrf", "transmit": "send {fiel}"}, "did you mean 'file'"),
         ({"like": "hackrf", "record": "rec 'x"}, "not closed"),
         ({"like": "hackrf", "bits": 12}, "radio.bits must be"),
+        ({"like": "limesdr", "undersamples_from": "-1 MHz"}, "cannot be negative"),
         ({"like": "pluto", "undersamples": "yes"}, "filter_widths is needed"),
     ],
 )
@@ -204,5 +205,5 @@ def test_a_transmitters_file_has_its_datatype_scale_and_length(tmp_path, name, d
 
 
 def test_every_known_radio_names_its_sources():
-    assert len(known_radios()) == 7
+    assert len(known_radios()) == 8
     assert all(radio.sources and radio.driver for radio in known_radios().values())

@@ -55,11 +55,13 @@ def _follow(radio: Radio, pilot: Pilot, args: argparse.Namespace) -> None:
         raise InputError("--radio sets the datatype; leave out --datatype")
     if names_wav(args.output) != radio.sound:
         raise InputError(f"for the {radio.label}, give -o a name {'with' if radio.sound else 'without'} .wav")
-    radios = Radios(radio, radio)
+    centre = args.frequency_offset or pilot.carrier
+    radios, rate = Radios(radio, radio), pilot.receiver_rate
     if pilot.scenario is not None and pilot.scenario.radio and pilot.scenario.radio.transmitter == radio:
         radios = pilot.scenario.radio  # so that the rate is the one in the printed commands
-    centre = args.frequency_offset or pilot.carrier
-    own = radios.transmitter_setting(pilot.bandwidth, centre, pilot.receiver_rate or pilot.bandwidth)
+    elif rate is not None and not radio.passes(radio.span(pilot.bandwidth, centre), rate):
+        rate = None  # this pilot's edges were not emptied for this radio
+    own = radios.transmitter_setting(pilot.bandwidth, centre, rate)
     periods = args.periods or 1
     if args.duration is not None:
         periods = math.ceil(require_positive("the duration", args.duration) / pilot.period * (1 - 1e-9))

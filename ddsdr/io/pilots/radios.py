@@ -22,16 +22,17 @@ PLACEHOLDER = re.compile(r"\{(\w*)\}")
 _PLACEHOLDERS = ("file", "carrier", "rate", "filter", "samples", "buffer", "seconds")
 _ENDS = ("transmitter", "receiver")
 _KEYS = ("like", *(each.name for each in dataclasses.fields(Radio)))
-_QUANTITIES = {"passband": "", "dc_width": "Hz", "streams_up_to": "Hz"}
+_QUANTITIES = {"passband": "", "dc_width": "Hz", "undersamples_from": "Hz", "streams_up_to": "Hz"}
 _FREQUENCY_LISTS = ("tuning", "rates", "filter_widths")
 _COUNTS = ("filter_order", "bits", "least_bytes", "buffer_samples")
-_FLAGS = ("undersamples", "duplex", "sound")
+_FLAGS = ("undersamples", "duplex", "one_rate", "sound")
 _TEXT_LISTS = ("transmit", "record", "sources")
 _OTHER_NAMES = {
     "hackrf": ("hackrfone",),
     "pluto": ("adalmpluto", "plutosdr"),
     "bladerf": ("bladerf1",),
-    "limesdr": ("lime", "limesdrmini", "limesdrusb"),
+    "limesdr": ("lime", "limemini", "limesdrmini"),
+    "limesdr-usb": ("limeusb",),
     "usrp-b200": ("b200", "b210", "usrpb210", "b200mini"),
     "sound-card": ("sound", "audio"),
 }
@@ -153,6 +154,7 @@ def _check(radio: Radio, fields: Fields) -> None:
     require(radio.rates, "rates", "must list at least one sample rate")
     require(0.1 <= radio.passband <= 1, "passband", "is the flat share of the rate, such as 0.8")
     require(radio.dc_width >= 0, "dc_width", "is a width in hertz and cannot be negative")
+    require(radio.undersamples_from >= 0, "undersamples_from", "is a carrier and cannot be negative")
     require(radio.filter_widths or not radio.undersamples, "filter_widths", "is needed to undersample")
     require(radio.buffer_samples or radio.streams_up_to is None, "buffer_samples", "goes with streams_up_to")
     if radio.datatype:

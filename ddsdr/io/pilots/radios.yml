@@ -40,6 +40,7 @@ pluto:
   rates: [2.5M, 4M, 5M, 8M, 10M, 12.5M, 16M, 20M, 25M]
   dc_width: 10 kHz
   duplex: yes
+  one_rate: yes
   datatype: ci16
   least_bytes: 16384
   streams_up_to: 4 MS/s
@@ -64,6 +65,8 @@ pluto:
   sources:
     - "libiio 0.24's manual pages: the commands, and the devices' sample formats"
     - "Analog Devices UG-570 and its driver: the half-band filters, which follow the rate"
+    - "sdrangel issue 56: the two converters' rates are linked"
+    - "gr-iio's device_sink_impl.cc and fmcomms2_sink_impl.cc: a cyclic sink takes one buffer and repeats it"
     - "libiio issue 1216: over USB 2, buffers have gaps between them at high rates"
 
 bladerf:
@@ -80,32 +83,51 @@ bladerf:
   transmit:
     - >-
       bladeRF-cli -e 'set frequency tx {carrier}; set samplerate tx {rate}; set bandwidth tx {filter};
-      tx config file={file} format=bin repeat=0 delay=0; tx start; tx wait'
+      set gain tx 30; tx config file="{file}" format=bin repeat=0 delay=0; tx start; tx wait'
   record:
     - >-
       bladeRF-cli -e 'set frequency rx {carrier}; set samplerate rx {rate}; set bandwidth rx {filter};
-      set agc rx off; rx config file={file} format=bin n={samples}; rx start; rx wait'
+      set agc rx off; set gain rx 20; rx config file="{file}" format=bin n={samples}; rx start; rx wait'
   record_suffix: cs16
   driver: bladerf
   note: One program opens a bladeRF at a time. With two on one computer, add -d '*:serial=SERIAL' to each.
   sources:
     - "libbladeRF's bladeRF1.h and lms.c: rates to 40 MS/s, and the filter's widths at any rate"
+    - "libbladeRF's bladerf1.c: gains of 17 to 73 dB to send, and -1 to 60 dB to receive"
     - "bladeRF-cli's interactive help: the commands, and samples within ±2048"
 
 limesdr:
-  label: LimeSDR
+  label: LimeSDR Mini
   tuning: [10 MHz, 3.5 GHz]
   rates: [2M, 2.5M, 4M, 5M, 8M, 10M, 12.5M, 16M, 20M, 25M, 30M]
   filter_widths: [5M, 6M, 8M, 10M, 12.5M, 15M, 20M, 25M, 30M, 40M]
   undersamples: yes
+  undersamples_from: 30 MHz
   dc_width: 10 kHz
   duplex: yes
+  one_rate: yes
   datatype: cf32
   driver: lime
   undersampling_arguments: OVERSAMPLING=1
+  note: For a LimeSDR-USB, which cannot undersample through Soapy, design again with 'limesdr-usb'.
   sources:
-    - "LimeSuite's SoapyLMS7 and LimeSDR.cpp: an oversampling of 1 bypasses the decimator"
+    - "LimeSuite's LimeSDR_mini.cpp: an oversampling of 1 bypasses the decimator; one rate for both directions"
+    - "The same file: below 30 MHz it tunes with an NCO offset, which keeps the decimator on"
     - "LimeSDR Mini v2's documentation: its tuning range and highest rate"
+
+limesdr-usb:
+  label: LimeSDR-USB
+  tuning: [100 kHz, 3.8 GHz]
+  rates: [2M, 2.5M, 4M, 5M, 8M, 10M, 12.5M, 16M, 20M, 25M, 30M, 40M, 50M, 60M]
+  filter_widths: [5M, 6M, 8M, 10M, 12.5M, 15M, 20M, 25M, 30M, 40M, 50M, 60M]
+  dc_width: 10 kHz
+  duplex: yes
+  one_rate: yes
+  datatype: cf32
+  driver: lime
+  sources:
+    - "LimeSuite's SoapyLMS7/Settings.cpp: tuning to 3.8 GHz, rates to 65 MS/s, and which SetRate it calls"
+    - "LimeSuite's lms7_device.cpp: that SetRate always decimates, and one clock feeds both directions"
 
 usrp-b200:
   label: USRP B200
