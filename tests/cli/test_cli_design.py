@@ -107,7 +107,13 @@ def test_a_job_is_reported_in_range_and_speed_and_ends_with_its_commands(cli):
         assert re.search(line, result.out), line
     assert "χ" not in result.out
     measure = shlex.split(result.out.splitlines()[-1])
-    assert measure[:5] == ["ddsdr", "estimate", "capture_1000M_2000k.cs16", "--pilot", "my pilot.sigmf-meta"]
+    assert measure[:5] == [
+        "ddsdr",
+        "estimate",
+        "capture-1000000000Hz-2000000Sps.cs16",
+        "--pilot",
+        "my pilot.sigmf-meta",
+    ]
     Path(measure[2]).write_bytes(bytes(400))
     with open_recording(measure[2]) as capture:
         assert (capture.sample_rate, capture.carrier, capture.datatype) == (2e6, 1e9, "ci16_le")
