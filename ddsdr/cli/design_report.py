@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import replace
 
 from ddsdr.design.direct import PAPR, PAPR_AIMS_DB, SIDELOBE, aims_at_low_papr, limits_of
+from ddsdr.design.ordinary import ordinary_pilot
 from ddsdr.errors import InputError, warn
 from ddsdr.model.filters import Butterworth
 from ddsdr.model.job import range_per_delay
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.prior import Prior
+from ddsdr.model.radio_limits import undersampling_obstacle
 from ddsdr.model.scenario import Scenario, radio_settings
 from ddsdr.theory.ambiguity import BLIND_SIDELOBE_DB, worst_sidelobe_db
 from ddsdr.theory.bounds import bounds
 from ddsdr.theory.outliers import predict_errors, search_prior
 from ddsdr.theory.reference import chi_db, reference_applies
-from ddsdr.theory.undersampling import faster_sampling_gain, gain_over_narrow_pilot, widening_gain
+from ddsdr.theory.undersampling import faster_sampling_gain, widening_gain
 from ddsdr.units import format_quantity
 
 _WIDTH, _LABEL, _CELL = 100, 30, 16
@@ -49,15 +52,15 @@ def derived_keys(scenario: Scenario) -> list[str]:
     return lines
 
 
-def pilot_report(pilot: Pilot, scenario: Scenario) -> list[list[str]]:
-    """Paragraphs of lines."""
+def pilot_report(pilot: Pilot, scenario: Scenario, on_step: Callable[[], object]) -> list[list[str]]:
+    """Paragraphs of lines. `on_step` shows the progress of a second design, for comparison."""
     threshold_db = _threshold_db(pilot, scenario)
     paragraphs = [
         _heading(pilot, scenario),
         _figures(pilot, scenario, threshold_db),
         _snr_needed(scenario, threshold_db) + _shape(pilot, scenario),
         _beside("Clocks".ljust(_LABEL), _clocks(pilot, scenario, threshold_db))
-        + _beside("Undersampling".ljust(_LABEL), _undersampling(pilot, scenario)),
+        + _beside("Undersampling".ljust(_LABEL), _undersampling(pilot, scenario, threshold_db, on_step)),
     ]
     return [lines for lines in paragraphs if lines]
 
@@ -194,20 +197,17 @@ def _clocks(pilot: Pilot, scenario: Scenario, threshold_db: float | None) -> str
     )
 
 
-def _undersampling(pilot: Pilot, scenario: Scenario) -> str:
+def _undersampling(
+    pilot: Pilot, scenario: Scenario, threshold_db: float | None, on_step: Callable[[], object]
+) -> str:
     if scenario.radio is None or scenario.radio.receiver.sound:
         return ""
     sender, receiver = radio_settings(scenario)
     radio, rate = receiver.radio, receiver.rate
-    if not radio.undersamples:
-        return f"The {radio.label} cannot: it filters to about {radio.passband:.0%} of its rate."
+    if obstacle := undersampling_obstacle(scenario):
+        return f"The {radio.label} cannot: {obstacle}."
     if receiver.undersampled:
-        narrow = radio.passband * rate
-        gain = gain_over_narrow_pilot(pilot, rate, narrow)
-        text = (
-            f"Against a pilot of {_hertz(narrow)} at this rate and power, it {_change(gain.delay_db)} in "
-            f"range and {_change(gain.doppler_db)} in speed and the SNR needed."
-        )
+        text = _against_ordinary(pilot, scenario, threshold_db, on_step)
         if (full := radio.rate_for(pilot.bandwidth)) >= pilot.bandwidth:
             gain = faster_sampling_gain(pilot, rate, full)
             text += (
@@ -223,6 +223,30 @@ def _undersampling(pilot: Pilot, scenario: Scenario) -> str:
         f"Not used. With 'bandwidth: {_hertz(wider)}' and 'receiver_rate: {format_quantity(rate, 'S/s', 6)}' "
         f"the {radio.label} gains about {gain.delay_db:.0f} dB in range, and loses about "
         f"{-gain.doppler_db:.0f} dB in speed and the SNR needed."
+    )
+
+
+def _against_ordinary(
+    pilot: Pilot, scenario: Scenario, threshold_db: float | None, on_step: Callable[[], object]
+) -> str:
+    """The figures of `analyze --versus-ordinary`."""
+    try:
+        ordinary = ordinary_pilot(pilot, on_step=on_step)
+    except InputError as error:
+        return f"There is nothing to compare it with: {error}."
+    assert ordinary.scenario is not None
+    own, other = bounds(pilot, scenario.snr_db), bounds(ordinary, ordinary.scenario.snr_db)
+    changes = [
+        f"{_change(20 * math.log10(other.delay_std / own.delay_std))} in range",
+        f"{_change(20 * math.log10(other.doppler_std / own.doppler_std))} in speed",
+    ]
+    other_db = _threshold_db(ordinary, ordinary.scenario)
+    if threshold_db is not None and other_db is not None and math.isfinite(other_db - threshold_db):
+        wider_db = 10 * math.log10(pilot.bandwidth / ordinary.bandwidth)
+        changes.append(f"{_change(other_db - threshold_db - wider_db)} in the power needed")
+    return (
+        f"Against a pilot of {_hertz(ordinary.bandwidth)} at this rate and power, it "
+        f"{', '.join(changes[:-1])} and {changes[-1]}; analyze --versus-ordinary shows both pilots."
     )
 
 

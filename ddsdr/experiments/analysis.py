@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from ddsdr.theory.outliers import Prediction, predict_errors, search_prior
 
 DEFAULT_SNR_DB = 20.0
 MOST_PILOTS = 8  # side by side
+_SAME_BANDWIDTH = 1.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,11 @@ class Analysis:
     prediction: Prediction
     blind_prediction: Prediction
     measured: Array | None
+
+    @property
+    def cn0_db_hz(self) -> float:
+        """`snr_db` as power over noise density, which does not depend on the bandwidth."""
+        return self.snr_db + 10 * math.log10(self.sampling.bandwidth)
 
     def __repr__(self) -> str:
         return reports_table([analysis_report(self.pilot.name or "pilot", self)])
@@ -141,6 +148,12 @@ def analyze_pilot(
 def _has_blind_spot(information: Information) -> bool:
     variances = inverse_diagonal(information.unknown_gain)[:, 0]
     return bool(information.weights @ variances / 10 > np.median(variances))
+
+
+def bandwidths_differ(analyses: Sequence[Analysis]) -> bool:
+    """Whether equal SNRs would stand for unequal powers."""
+    widths = [analysis.sampling.bandwidth for analysis in analyses]
+    return max(widths) > _SAME_BANDWIDTH * min(widths)
 
 
 def design_snr_db(pilot: Pilot) -> float:

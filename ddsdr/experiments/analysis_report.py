@@ -24,6 +24,7 @@ _ROWS = (
     ("two_way", "range and speed", ""),
     ("papr_db", "PAPR", "dB"),
     ("sidelobe_db", "worst sidelobe", "dB"),
+    ("cn0_db_hz", "power over noise density", "dB-Hz"),
     ("snr_db", "at an SNR of", "dB"),
     ("delay_std_s", "  delay bound", "s"),
     ("doppler_std_hz", "  Doppler bound", "Hz"),
@@ -36,6 +37,12 @@ _ROWS = (
     ("threshold_db", "under 0.1% wrong peaks from", "dB"),
     ("blind_threshold_db", "  with the delay unknown", "dB"),
     ("rms_threshold_db", "RMS within 1 dB of bounds from", "dB"),
+)
+# JSON key, the table's label
+_GAINS = (
+    ("delay_gain_db", "  in delay"),
+    ("doppler_gain_db", "  in Doppler"),
+    ("sensitivity_gain_db", "  in the power needed"),
 )
 
 
@@ -56,7 +63,7 @@ def analysis_report(name: str, analysis: Analysis) -> dict[str, Any]:
         "peak_limited_delay_std_s": analysis.peak_limited_bounds.delay_std,
         "peak_limited_doppler_std_hz": analysis.peak_limited_bounds.doppler_std,
         "blind_spot": analysis.blind_spot,
-        **{key: getattr(analysis, key) for key, _, unit in _ROWS if unit == "dB"},
+        **{key: getattr(analysis, key) for key, _, unit in _ROWS if unit.startswith("dB")},
     }
     if pilot.carrier:
         metres = range_per_delay(pilot.two_way, pilot.propagation_speed)
@@ -79,11 +86,25 @@ def analysis_report(name: str, analysis: Analysis) -> dict[str, Any]:
     return report
 
 
+def gains_over(first: dict[str, Any], report: dict[str, Any]) -> dict[str, float | None]:
+    """By how many decibels one report beats the first, at equal power. None where a figure is infinite."""
+
+    def levels(each: dict[str, Any]) -> tuple[float, float, float]:
+        needed_db = each["blind_threshold_db"] + 10 * math.log10(each["bandwidth_hz"])
+        return 20 * math.log10(each["delay_std_s"]), 20 * math.log10(each["doppler_std_hz"]), needed_db
+
+    gains = (base - level for base, level in zip(levels(first), levels(report), strict=True))
+    return {key: gain if math.isfinite(gain) else None for (key, _), gain in zip(_GAINS, gains, strict=True)}
+
+
 def reports_table(reports: list[dict[str, Any]]) -> str:
     lines = [["", *(report["pilot"] for report in reports)]]
     for key, label, unit in _ROWS:
         if any(key in report for report in reports):
             lines.append([label, *(_cell(report[key], unit) if key in report else "" for report in reports)])
+    if _GAINS[0][0] in reports[-1]:
+        lines.append(["gain over the first pilot", *[""] * len(reports)])
+        lines += [[label, *(_gain_cell(report.get(key)) for report in reports)] for key, label in _GAINS]
     checks = [["wrong peaks", "SNR", "predicted", "measured", "95% interval"]]
     for report in reports:
         for row in report.get("monte_carlo", ()):
@@ -93,11 +114,17 @@ def reports_table(reports: list[dict[str, Any]]) -> str:
     return aligned(lines, 1) + (f"\n\n{aligned(checks, 1)}" if len(checks) > 1 else "")
 
 
+def _gain_cell(gain_db: float | None) -> str:
+    return "" if gain_db is None else f"{round(gain_db, 1) + 0.0:+.1f} dB"
+
+
 def _cell(value: float | None, unit: str) -> str:
     if value is None:
         return "unknown"
     if isinstance(value, bool):
         return "two-way" if value else "one way"
+    if unit == "dB-Hz":
+        return f"{value:.1f} dB-Hz"
     if unit == "dB":
         return {math.inf: "never", -math.inf: "any SNR"}.get(value, f"{round(value, 1) + 0.0:.1f} dB")
     return format_quantity(value, unit, 4 if unit in ("", "S/s") else 3) if math.isfinite(value) else "none"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddsdr.errors import InputError
-from ddsdr.experiments.analysis import MOST_PILOTS, Analysis
+from ddsdr.experiments.analysis import MOST_PILOTS, Analysis, bandwidths_differ
 from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import synthesize
 from ddsdr.model.long_windows import repeated_part
@@ -58,6 +58,9 @@ def _figure(analyses: Sequence[Analysis], names: Sequence[str]) -> Figure:
     above, below = halves
     rows = above.subplots(len(analyses), 4, squeeze=False)
     errors = below.subplots(1, 4)
+    # At one SNR a wider pilot has more power, so unequal ones are drawn against power over noise density.
+    by_density = bandwidths_differ(analyses)
+    shifts = [each.cn0_db_hz - each.snr_db if by_density else 0.0 for each in analyses]
     for index, (analysis, name, row) in enumerate(zip(analyses, names, rows, strict=True)):
         colour = f"C{index}"
         _spectrum(row[0], analysis, colour)
@@ -66,7 +69,7 @@ def _figure(analyses: Sequence[Analysis], names: Sequence[str]) -> Figure:
         image = _surface(row[3], analysis)
         shown = name if len(name) <= 22 else f"…{name[-21:]}"
         row[0].set_ylabel(printable(shown), color=colour, fontweight="bold", parse_math=False)
-        _errors(errors, analysis, colour)
+        _errors(errors, analysis, colour, shifts[index])
     above.colorbar(image, ax=rows[:, 3], label="dB", aspect=12 * len(analyses), pad=0.03)
     titles = (
         "Spectrum (dB); dotted: ±fs/2",
@@ -76,7 +79,8 @@ def _figure(analyses: Sequence[Analysis], names: Sequence[str]) -> Figure:
     )
     for axes, title in zip(rows[0], titles, strict=True):
         axes.set_title(title, fontsize=11)
-    _finish_errors(errors, analyses)
+    starts = [each.prediction.snr_db[0] + shift for each, shift in zip(analyses, shifts, strict=True)]
+    _finish_errors(errors, (min(starts), max(starts) + 50), "C/N0 (dB-Hz)" if by_density else "SNR (dB)")
     styles: dict[str, Any] = {"bound": "-", "bound, gain known": ":", "with wrong peaks": "--"}
     handles = [Line2D([], [], color="0.3", linestyle=style, label=label) for label, style in styles.items()]
     if any(analysis.measured is not None for analysis in analyses):
@@ -142,9 +146,9 @@ def _surface(axes: Any, analysis: Analysis) -> Any:
     return image
 
 
-def _errors(axes: Any, analysis: Analysis, colour: str) -> None:
+def _errors(axes: Any, analysis: Analysis, colour: str, shift_db: float) -> None:
     curves, measured = analysis.prediction, analysis.measured
-    snr_db = curves.snr_db
+    snr_db = curves.snr_db + shift_db
     for panel, name in zip(axes, ("delay", "doppler"), strict=False):
         for kind, style in (("bound", "-"), ("known_gain_bound", ":"), ("rms", "--")):
             panel.plot(
@@ -153,22 +157,23 @@ def _errors(axes: Any, analysis: Analysis, colour: str) -> None:
     axes[2].plot(snr_db + analysis.papr_db, _drawable(curves.delay_bound), color=colour, linewidth=1.1)
     axes[3].plot(snr_db, np.maximum(analysis.blind_prediction.wrong_peaks, 1e-12), "--", color=colour, lw=1.1)
     if measured is not None:
-        axes[0].plot(measured["snr_db"], measured["delay_rms_s"], "o", color=colour, markersize=4)
-        axes[1].plot(measured["snr_db"], measured["doppler_rms_hz"], "o", color=colour, markersize=4)
+        axes[0].plot(measured["snr_db"] + shift_db, measured["delay_rms_s"], "o", color=colour, markersize=4)
+        axes[1].plot(
+            measured["snr_db"] + shift_db, measured["doppler_rms_hz"], "o", color=colour, markersize=4
+        )
         if analysis.prior.delay_std is None:
             seen = measured[measured["wrong_peaks"] > 0]
-            axes[3].plot(seen["snr_db"], seen["wrong_peaks"], "o", color=colour, markersize=4)
+            axes[3].plot(seen["snr_db"] + shift_db, seen["wrong_peaks"], "o", color=colour, markersize=4)
 
 
-def _finish_errors(axes: Any, analyses: Sequence[Analysis]) -> None:
+def _finish_errors(axes: Any, limits: tuple[float, float], level: str) -> None:
     from matplotlib.ticker import EngFormatter
 
-    low = min(analysis.prediction.snr_db[0] for analysis in analyses)
-    high = max(analysis.prediction.snr_db[0] for analysis in analyses) + 50
+    low, high = limits
     titles = ("Delay error", "Doppler error", "Delay bound, peak-limited", "Wrong peaks, delay unknown")
     for panel, title in zip(axes, titles, strict=True):
         panel.set_title(title, fontsize=11)
-        panel.set(xlim=(low, high), xlabel="peak power's SNR (dB)" if panel is axes[2] else "SNR (dB)")
+        panel.set(xlim=(low, high), xlabel=f"peak power's {level}" if panel is axes[2] else level)
         shown = np.concatenate([line.get_ydata()[line.get_xdata() <= high] for line in panel.lines])
         shown = shown[shown > 0]
         panel.set_ylim(

@@ -76,12 +76,6 @@ def test_a_code_sampled_once_a_chip_has_a_blind_spot(cli):
     assert cli("analyze", "code", "--receiver-rate", "10M").err == ""
 
 
-def test_unequal_bandwidths_are_pointed_out(cli):
-    write_pilot("wide", CODE)
-    write_pilot("narrow", m_sequence(5, 1e6))
-    assert "bandwidths differ" in cli("analyze", "wide", "narrow").err
-
-
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [

@@ -6,9 +6,11 @@ import argparse
 import json
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ddsdr.cli import DONE
 from ddsdr.cli.options.common import (
@@ -20,7 +22,13 @@ from ddsdr.cli.options.common import (
     pilot_or_scenario,
     seconds_or_unknown,
 )
-from ddsdr.errors import InputError, warn
+from ddsdr.errors import InputError, require_decibels, require_positive, warn
+
+if TYPE_CHECKING:
+    from ddsdr.experiments.analysis import Analysis
+    from ddsdr.model.pilot import Pilot
+
+_ORDINARY = "ordinary"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,11 +43,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print JSON in SI units, not a table")
     add(
-        "--snr-db",
-        type=number,
-        metavar="DB",
-        help="SNR in the band, for the bounds (default: the first pilot's, else 20)",
+        "--versus-ordinary",
+        action="store_true",
+        help="design a pilot that the first one's rate holds without undersampling, and compare with that",
     )
+    level = parser.add_mutually_exclusive_group().add_argument
+    level(
+        "--cn0",
+        type=number,
+        metavar="DB_HZ",
+        help="every pilot's power over the noise density, for the bounds (default: from the first pilot's "
+        "SNR, else from 20 dB in its band)",
+    )
+    level("--snr-db", type=number, metavar="DB", help="the SNR in each pilot's own band, in place of --cn0")
     add(
         "--draws", type=count, metavar="N", help="check the threshold by Monte Carlo: draws at each of 5 SNRs"
     )
@@ -54,11 +70,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ddsdr.experiments.analysis import MOST_PILOTS, analyze_pilot, design_snr_db
-    from ddsdr.experiments.analysis_report import analysis_report, reports_table
+    from ddsdr.experiments.analysis import MOST_PILOTS, bandwidths_differ
+    from ddsdr.experiments.analysis_report import analysis_report, gains_over, reports_table
 
-    if len(args.pilots) > MOST_PILOTS:
-        raise InputError(f"{len(args.pilots)} pilots do not fit side by side; give up to {MOST_PILOTS}")
+    if (columns := len(args.pilots) + args.versus_ordinary) > MOST_PILOTS:
+        raise InputError(f"{columns} pilots do not fit side by side; give up to {MOST_PILOTS}")
+    if args.versus_ordinary and (args.bandwidth, args.coherent_periods) != (None, None):
+        raise InputError(
+            "--versus-ordinary compares two bandwidths over one window; leave out --bandwidth and "
+            "--coherent-periods, and set them in the scenario"
+        )
     if args.plot:
         from ddsdr.io.atomic import refuse_overwrite
         from ddsdr.plot.analysis import plot_analysis
@@ -67,43 +88,77 @@ def run(args: argparse.Namespace) -> int:
         inputs = [path for name in args.pilots for path in input_paths(name)]
         check_picture_path(args.plot)
         refuse_overwrite(args.plot, inputs)
-    changes = {name: getattr(args, name) for name in ("delay_std", "doppler_std")}
-    changes = {name: None if std == "unknown" else std for name, std in changes.items() if std is not None}
     pilots = [pilot_or_scenario(path, args) for path in args.pilots]
-    analyses = []
-    for path, pilot in zip(args.pilots, pilots, strict=True):
-        try:
-            analysis = analyze_pilot(
-                pilot,
-                design_snr_db(pilots[0]) if args.snr_db is None else args.snr_db,
-                prior=replace(pilot.prior, **changes),
-                receiver_rate=args.receiver_rate,
-                bandwidth=args.bandwidth,
-                coherent_periods=args.coherent_periods,
-                draws=args.draws or 0,
-                seed=args.seed,
-                progress=True,
-            )
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        if analysis.blind_spot:
-            warn(
-                f"{path}: at some sample timings the samples hardly change with the delay, so its delay "
-                "bound is only a rough figure; raise --receiver-rate or use a designed pilot"
-            )
-        analyses.append(analysis)
-    widths = [analysis.sampling.bandwidth for analysis in analyses]
-    if max(widths) > 1.05 * min(widths):
-        warn(
-            "the bandwidths differ, so at one SNR the wider pilots get more power; --bandwidth makes it equal"
-        )
+    paths, names, levels = list(args.pilots), _short_names(args.pilots), _snrs_db(pilots, args)
+    if args.versus_ordinary:
+        from ddsdr.design.ordinary import ordinary_pilot
 
-    names = _short_names(args.pilots)
+        with _named(paths[0]):
+            ordinary = ordinary_pilot(pilots[0], args.receiver_rate)
+        levels.insert(0, levels[0] + 10 * math.log10(pilots[0].bandwidth / ordinary.bandwidth))
+        pilots, paths, names = [ordinary, *pilots], [_ORDINARY, *paths], [_ORDINARY, *names]
+    analyses = [_analyzed(*each, args) for each in zip(paths, pilots, levels, strict=True)]
+
     reports = [analysis_report(*pair) for pair in zip(names, analyses, strict=True)]
+    if args.snr_db is not None and bandwidths_differ(analyses[args.versus_ordinary :]):
+        warn(
+            "the bandwidths differ, so at one SNR the wider pilots get more power; for equal power, "
+            "give --cn0 in place of --snr-db"
+        )
+    else:
+        for report in reports[1:]:
+            report |= gains_over(reports[0], report)
     print(_as_json(reports) if args.json else reports_table(reports))
     if args.plot:
         save_picture(plot_analysis(analyses, names=names), args.plot, inputs)
     return DONE
+
+
+def _snrs_db(pilots: list[Pilot], args: argparse.Namespace) -> list[float]:
+    """Each pilot's SNR in its own band. Unless --snr-db gives it, all have one power and noise density."""
+    from ddsdr.experiments.analysis import design_snr_db
+
+    if args.snr_db is not None:
+        return [args.snr_db] * len(pilots)
+    bands = [pilot.bandwidth if args.bandwidth is None else args.bandwidth for pilot in pilots]
+    bands_db = [10 * math.log10(require_positive("bandwidth", band)) for band in bands]
+    if args.cn0 is not None:
+        return [require_decibels("--cn0", args.cn0) - band_db for band_db in bands_db]
+    return [design_snr_db(pilots[0]) + (bands_db[0] - band_db) for band_db in bands_db]
+
+
+def _analyzed(path: str, pilot: Pilot, snr_db: float, args: argparse.Namespace) -> Analysis:
+    from ddsdr.experiments.analysis import analyze_pilot
+
+    changes = {name: getattr(args, name) for name in ("delay_std", "doppler_std")}
+    changes = {name: None if std == "unknown" else std for name, std in changes.items() if std is not None}
+    with _named(path):
+        analysis = analyze_pilot(
+            pilot,
+            snr_db,
+            prior=replace(pilot.prior, **changes),
+            receiver_rate=args.receiver_rate,
+            bandwidth=args.bandwidth,
+            coherent_periods=args.coherent_periods,
+            draws=args.draws or 0,
+            seed=args.seed,
+            progress=True,
+        )
+    if analysis.blind_spot:
+        warn(
+            f"{path}: at some sample timings the samples hardly change with the delay, so its delay "
+            "bound is only a rough figure; raise --receiver-rate or use a designed pilot"
+        )
+    return analysis
+
+
+@contextmanager
+def _named(path: str) -> Iterator[None]:
+    """Say which pilot an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _short_names(paths: list[str]) -> list[str]:

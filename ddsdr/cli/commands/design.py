@@ -40,20 +40,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ddsdr.cli.design_report import derived_keys, pilot_report
+    from ddsdr.cli.radio_commands import measures_live
     from ddsdr.design import design_pilot
     from ddsdr.experiments.progress import progress_bar
     from ddsdr.io.pilots.scenarios import load_scenario, scenario_paths
+    from ddsdr.model.radio_limits import warn_of_gaps
 
     scenario = load_scenario(args.scenario)
     inputs = scenario_paths(args.scenario)
     _check_outputs(args, scenario, inputs)
     _warn_of_idle_notches(scenario)
+    if scenario.radio is not None:
+        warn_of_gaps(scenario, streaming=measures_live(scenario))
     if scenario.reasons:  # now, because they explain a design that fails
         print("\n".join(derived_keys(scenario)), end="\n\n", flush=True)
     with progress_bar(None, " steps", True) as bar:
         bar.set_description_str("designing", refresh=False)
         pilot = design_pilot(scenario, on_step=bar.update)
-        paragraphs = pilot_report(pilot, scenario)
+        paragraphs = pilot_report(pilot, scenario, bar.update)
     paragraphs += _write(args, pilot, scenario, inputs)
     print("\n\n".join("\n".join(lines) for lines in paragraphs))
     return DONE
