@@ -14,9 +14,11 @@ from ddsdr.io.pilots.files import write_pilot
 from ddsdr.io.pilots.scenarios import load_scenario
 from ddsdr.io.samples.sigmf_writer import write_recording
 from ddsdr.model.pilot import Pilot
-from ddsdr.model.scenario import is_one_radar
+from ddsdr.model.radio_limits import require_band_fits, warn_of_gaps
+from ddsdr.model.scenario import is_one_radar, radio_settings
 from ddsdr.simulation.capture import simulate
-from flowgraph_blocks.examples.radios import Flowgraph, add_transmitter, set_up_receiver, set_up_transmitter
+from flowgraph_blocks.examples.editing import Flowgraph, set_value
+from flowgraph_blocks.examples.radios import add_transmitter, set_up_receiver, set_up_transmitter
 
 FOLDER = Path(__file__).parent
 _SCENARIOS = {
@@ -25,7 +27,7 @@ _SCENARIOS = {
     "radar": FOLDER / "radar.yml",
 }
 _FILE_PARAMETERS = ("pilot", "capture", "rows")
-_RADIO_ENDS = {"transmit": set_up_transmitter, "receive": set_up_receiver}
+_RADIO_ENDS = (("transmit", set_up_transmitter), ("receive", set_up_receiver))
 _RATE, _DELAY, _DOPPLER, _SNR_DB, _PERIODS = 20e6, 1.2345e-6, -3210.0, 20.0, 1000
 
 
@@ -39,8 +41,9 @@ def copy_examples(folder: Path, *, force: bool = False) -> list[Path]:
         write_pilot(folder / name, pilots[name], force=force)
         _write(folder / source.name, source.read_text(encoding="ascii"))
     _write_capture(folder, pilots["pilot"], force)
-    for end, set_up in _RADIO_ENDS.items():
-        set_up(flowgraphs[f"soapy_{end}"], pilots["hackrf"])
+    flowgraphs |= {
+        f"soapy_{end}": flowgraph for end, flowgraph in _radio_flowgraphs(pilots["hackrf"]).items()
+    }
     return [_write_flowgraph(folder, name, flowgraph) for name, flowgraph in flowgraphs.items()]
 
 
@@ -49,23 +52,40 @@ def write_radio_flowgraphs(
 ) -> list[Path]:
     """Write transmit.grc and receive.grc for the pilot's own radios, with a copy of the pilot.
 
-    A radar on one device gets only transceive.grc, since two programs cannot share it.
+    A radar on one device gets only transceive.grc, since two programs cannot share it. An end whose radio
+    has no driver gets none.
     """
-    flowgraphs = {end: _read(f"soapy_{end}") for end in _RADIO_ENDS}
-    for end, flowgraph in flowgraphs.items():
-        _RADIO_ENDS[end](flowgraph, pilot)
-    if pilot.scenario is not None and is_one_radar(pilot.scenario):
-        add_transmitter(flowgraphs["receive"], flowgraphs["transmit"])
-        flowgraphs = {"transceive": flowgraphs["receive"]}
+    flowgraphs = _radio_flowgraphs(pilot)
     for end, flowgraph in flowgraphs.items():
         flowgraph["options"]["parameters"]["id"] = end
-        for block in flowgraph["blocks"]:
-            if block["name"] == "pilot":
-                block["parameters"]["value"] = "radio-pilot.sigmf-meta"
+        set_value(flowgraph, "pilot", "radio-pilot.sigmf-meta")
     names = [*(f"{end}.grc" for end in flowgraphs), *_pairs("radio-pilot")]
     _make_room(folder, names, force, list(inputs))
     write_pilot(folder / "radio-pilot", pilot, force=force)
     return [_write_flowgraph(folder, end, flowgraph) for end, flowgraph in flowgraphs.items()]
+
+
+def _radio_flowgraphs(pilot: Pilot) -> dict[str, Flowgraph]:
+    scenario = pilot.scenario
+    if scenario is None or scenario.radio is None:
+        raise InputError(
+            "the pilot names no radio; design it from a scenario with a line like 'radio: hackrf'"
+        )
+    require_band_fits(scenario)  # a pilot from an earlier release was not held to every limit
+    flowgraphs = {}
+    for (end, set_up), setting in zip(_RADIO_ENDS, radio_settings(scenario), strict=True):
+        if setting.radio.driver:
+            flowgraphs[end] = _read(f"soapy_{end}")
+            set_up(flowgraphs[end], pilot, setting)
+    if not flowgraphs:
+        label = scenario.radio.receiver.label
+        raise InputError(f"the {label} has no driver; give it one, such as 'driver: airspy'")
+    if "receive" in flowgraphs:
+        warn_of_gaps(scenario, streaming=True)
+    if is_one_radar(scenario):
+        add_transmitter(flowgraphs["receive"], flowgraphs["transmit"])
+        return {"transceive": flowgraphs["receive"]}
+    return flowgraphs
 
 
 def _pairs(*stems: str) -> list[str]:

@@ -2,120 +2,142 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
 
-from ddsdr.errors import InputError
+from ddsdr.io.pilots.radio_files import radio_format
 from ddsdr.model.job import range_per_delay
 from ddsdr.model.pilot import Pilot
-from ddsdr.model.radios import RadioSetting
-from ddsdr.model.scenario import radio_settings
-
-Flowgraph = dict[str, Any]
+from ddsdr.model.radios import Radio, RadioSetting
+from flowgraph_blocks.examples.editing import (
+    Flowgraph,
+    add_block,
+    block_named,
+    connect,
+    insert_after,
+    merge,
+    set_value,
+)
 
 _SOAPY_BLOCKS = {"hackrf": "hackrf", "rtlsdr": "rtlsdr", "bladerf": "bladerf", "lime": "limesdr"}
-_STEP = 200  # between blocks on Companion's canvas
-_BELOW = 800  # the receiver's blocks
-_WITH_TX_GAIN = {"gain": "tx_gain", "30 - gain": "30 - tx_gain", "Gain (dB)": "Transmit gain (dB)"}
+_IIO_DRIVER = "plutosdr"
+_IIO_USUAL_BUFFER, _IIO_LONGEST_BUFFER = 2**15, 2**22
+_LEAST_BUFFER_SECONDS = 0.05  # so that a short stall of the computer loses nothing
+_BELOW = 1040  # the receiver's blocks, on Companion's canvas
 
 
-def set_up_transmitter(flowgraph: Flowgraph, pilot: Pilot) -> None:
-    setting = _settings(pilot)[0]
-    _set_radio(flowgraph, pilot, setting, "sink")
-    if setting.radio.sound:
-        turn = {"phase_inc": "6.283185307179586 * frequency / samp_rate"}
-        _insert(flowgraph, "source", "radio", "to_carrier", "blocks_rotator_cc", turn)
-        _insert(flowgraph, "to_carrier", "radio", "real_part", "blocks_complex_to_real", {})
+def set_up_transmitter(flowgraph: Flowgraph, pilot: Pilot, setting: RadioSetting) -> None:
+    radio = setting.radio
+    _set_radio(flowgraph, pilot, setting, "sink", radio.device_arguments)
+    if radio.sound:
+        turn = {"phase_inc": "6.283185307179586 * carrier / samp_rate"}
+        add_block(flowgraph, "to_carrier", "blocks_rotator_cc", turn, (288, 320))
+        add_block(flowgraph, "real_part", "blocks_complex_to_real", {}, (488, 320))
+        insert_after(flowgraph, "source", "to_carrier")
+        insert_after(flowgraph, "to_carrier", "real_part")
+    if radio.driver == _IIO_DRIVER:
+        # The radio repeats one buffer by itself, so nothing streams and no underflow can break the pilot.
+        samples = round(radio_format(pilot, radio, setting.rate)["periods"] * pilot.period * setting.rate)
+        remark = "The buffer holds whole periods of this pilot"
+        block_named(flowgraph, "radio")["parameters"].update(
+            cyclic="True", buffer_size=str(samples), comment=remark
+        )
 
 
-def set_up_receiver(flowgraph: Flowgraph, pilot: Pilot) -> None:
-    setting = _settings(pilot)[1]
-    _set_radio(flowgraph, pilot, setting, "source")
+def set_up_receiver(flowgraph: Flowgraph, pilot: Pilot, setting: RadioSetting) -> None:
+    radio = setting.radio
+    extra = radio.undersampling_arguments if _needs_whole_band(pilot, setting) else ""
+    _set_radio(flowgraph, pilot, setting, "source", ",".join(filter(None, (radio.device_arguments, extra))))
     metres = range_per_delay(pilot.two_way, pilot.propagation_speed)
     doppler = pilot.max_doppler or 0.5 / pilot.period
-    for name, value in (
-        ("row_rate", 1 / (pilot.period * pilot.coherent_periods)),
-        ("max_range", pilot.period * metres),
-        ("max_speed", doppler * metres / (pilot.carrier or 1.0)),
-    ):
-        _block(flowgraph, name)["parameters"]["value"] = f"{value:.4g}"
+    row = pilot.period * pilot.coherent_periods
+    set_value(flowgraph, "row_rate", f"{1 / row:.4g}")
+    set_value(flowgraph, "max_range", f"{pilot.period * metres:.4g}")
+    set_value(flowgraph, "max_speed", f"{doppler * metres / (pilot.carrier or 1.0):.4g}")
     if pilot.two_way:
-        _block(flowgraph, "estimator")["parameters"]["remove_clutter"] = "True"
-    if setting.radio.sound:
-        _insert(flowgraph, "radio", None, "as_complex", "blocks_float_to_complex", {})
-        _block(flowgraph, "estimator")["parameters"]["frequency_offset"] = "frequency"
-        _block(flowgraph, "spectrum")["parameters"].update(fc="0", freqhalf="False")
+        block_named(flowgraph, "estimator")["parameters"].update(_past_the_leak(pilot))
+    if radio.sound:
+        add_block(flowgraph, "as_complex", "blocks_float_to_complex", {}, (264, 208))
+        insert_after(flowgraph, "radio", "as_complex")
+        block_named(flowgraph, "estimator")["parameters"]["frequency_offset"] = "carrier"
+        block_named(flowgraph, "spectrum")["parameters"].update(fc="0", freqhalf="False")
+    if radio.driver == _IIO_DRIVER:
+        _set_receive_buffer(flowgraph, radio, setting.rate, row)
 
 
 def add_transmitter(receiver: Flowgraph, transmitter: Flowgraph) -> None:
-    """Put the transmitter's blocks below the receiver's. The two share the pilot, tuning and rate."""
-    ends = {name: f"tx_{name}" for connection in transmitter["connections"] for name in connection[::2]}
-    for block in transmitter["blocks"]:
-        if block["name"] in (*ends, "gain"):
-            x, y = block["states"]["coordinate"]
-            block["name"], block["states"]["coordinate"] = f"tx_{block['name']}", [x, y + _BELOW]
-            for key, value in block["parameters"].items():
-                block["parameters"][key] = _WITH_TX_GAIN.get(value, value)
-            receiver["blocks"].append(block)
-    for source, output, sink, port in transmitter["connections"]:
-        receiver["connections"].append([ends[source], output, ends[sink], port])
+    """Put the transmitter's blocks below the receiver's. Each end keeps its own rate, filter and gain."""
+    merge(receiver, transmitter, ("pilot", "frequency", "carrier"), "tx_", _BELOW)
+    block_named(receiver, "tx_gain")["parameters"]["label"] = "Transmit gain (dB)"
 
 
-def _settings(pilot: Pilot) -> tuple[RadioSetting, RadioSetting]:
-    if pilot.scenario is None or pilot.scenario.radio is None:
-        raise InputError(
-            "the pilot names no radio; design it from a scenario with a line like 'radio: hackrf'"
-        )
-    settings = radio_settings(pilot.scenario)
-    for radio in (setting.radio for setting in settings):
-        if not radio.driver:
-            raise InputError(f"the {radio.label} has no driver; give it one, such as 'driver: airspy'")
-    return settings
+def _past_the_leak(pilot: Pilot) -> dict[str, str]:
+    """The estimator's parameters for a radar. On two clocks nothing stands still, not even the leak."""
+    job = pilot.scenario.job if pilot.scenario else None
+    if job is not None and job.clock_error:
+        return {"paths": "2", "relative_to_first_path": "True", "stream_path": "1"}
+    return {"remove_clutter": "True"}
 
 
-def _set_radio(flowgraph: Flowgraph, pilot: Pilot, setting: RadioSetting, end: str) -> None:
-    values = {"frequency": pilot.carrier, "samp_rate": setting.rate, "filter_width": setting.filter_width}
-    for name, value in values.items():
-        _block(flowgraph, name)["parameters"]["value"] = repr(value)
-    radio = _block(flowgraph, "radio")
-    radio["id"], radio["parameters"] = _radio_block(setting, end)
+def _needs_whole_band(pilot: Pilot, setting: RadioSetting) -> bool:
+    """Whether the pilot has power where a decimating filter would cut it."""
+    used = 2 * abs(pilot.frequencies[pilot.coefficients != 0]).max()
+    return setting.radio.undersamples_at(pilot.carrier) and not setting.radio.passes(used, setting.rate)
 
 
-def _radio_block(setting: RadioSetting, end: str) -> tuple[str, dict[str, str]]:
+def _set_receive_buffer(flowgraph: Flowgraph, radio: Radio, rate: float, row: float) -> None:
+    longest = radio.buffer_samples or _IIO_LONGEST_BUFFER
+    wanted = max(_IIO_USUAL_BUFFER, 2 ** math.ceil(math.log2(max(row, _LEAST_BUFFER_SECONDS) * rate)))
+    samples = longest if radio.leaves_gaps(rate) else min(wanted, longest)
+    add_block(flowgraph, "buffer_size", "variable", {"value": str(samples)}, (1000, 112))
+    block_named(flowgraph, "radio")["parameters"]["buffer_size"] = "buffer_size"
+    if radio.leaves_gaps(rate):
+        _mark_buffers(flowgraph)
+
+
+def _mark_buffers(flowgraph: Flowgraph) -> None:
+    """Tag each buffer's start as gr-soapy tags an overflow: with rx_rate, and rx_freq as it was before.
+
+    A strobe's first tag comes after one interval. So rx_freq comes twice as often, to be known by then.
+    """
+    remark = "Tells the estimator that samples may be lost before each buffer"
+    adder = {"type": "complex", "num_inputs": "3", "comment": remark}
+    add_block(flowgraph, "marked", "blocks_add_xx", adder, (400, 208))
+    insert_after(flowgraph, "radio", "marked")
+    tags = (("rx_rate", "samp_rate", "buffer_size"), ("rx_freq", "carrier", "buffer_size // 2"))
+    for port, (key, value, interval) in enumerate(tags, 1):
+        strobe = {"key": f"pmt.intern('{key}')", "value": f"pmt.from_double({value})", "nsamps": interval}
+        add_block(flowgraph, f"{key}_tags", "blocks_tags_strobe", strobe, (8, 464 + 128 * port))
+        connect(flowgraph, f"{key}_tags", "marked", port)
+
+
+def _set_radio(flowgraph: Flowgraph, pilot: Pilot, setting: RadioSetting, end: str, arguments: str) -> None:
+    # Companion rounds a parameter's default to six digits, so the exact carrier stands in a variable.
+    set_value(flowgraph, "carrier", f"frequency or {pilot.carrier!r}")
+    set_value(flowgraph, "samp_rate", repr(setting.rate))
+    set_value(flowgraph, "filter_width", repr(setting.filter_width))
+    block = block_named(flowgraph, "radio")
+    block["id"], block["parameters"] = _radio_block(setting.radio.driver, end, ascii(arguments))
+
+
+def _radio_block(driver: str, end: str, arguments: str) -> tuple[str, dict[str, str]]:
     """GNU Radio's block for a driver, and its parameters. A radio's own text enters only as literals."""
-    radio, sending = setting.radio, end == "sink"
-    extra = radio.undersampling_arguments if setting.undersampled else ""
-    arguments = ascii(",".join(filter(None, (radio.device_arguments, extra))))
-    if radio.driver == "audio":
-        return f"audio_{end}", {"samp_rate": "int(samp_rate)", "device_name": arguments}
-    if radio.driver == "plutosdr":
+    sending = end == "sink"
+    if driver == "audio":
+        return f"audio_{end}", {"samp_rate": "round(samp_rate)", "device_name": arguments}
+    if driver == _IIO_DRIVER:
         gain = {"attenuation1": "30 - gain"} if sending else {"gain1": "'manual'", "manual_gain1": "gain"}
-        tuning = {"frequency": "int(frequency)", "samplerate": "int(samp_rate)"}
-        return f"iio_pluto_{end}", {"uri": arguments, "bandwidth": "int(filter_width)", **tuning, **gain}
+        tuning = {"frequency": "round(carrier)", "samplerate": "round(samp_rate)"}
+        return f"iio_pluto_{end}", {"uri": arguments, "bandwidth": "round(filter_width)", **tuning, **gain}
     common = {"type": "fc32", "samp_rate": "samp_rate"}
-    if radio.driver == "uhd":
-        tuning = {"center_freq0": "frequency", "gain0": "gain", "ant0": "'TX/RX'" if sending else "'RX2'"}
+    if driver == "uhd":
+        tuning = {"center_freq0": "carrier", "gain0": "gain", "ant0": "'TX/RX'" if sending else "'RX2'"}
         return f"uhd_usrp_{end}", {**common, "dev_addr": arguments, "sync": "none", **tuning}
     common["dev_args"] = arguments
-    if radio.driver not in _SOAPY_BLOCKS or (sending and radio.driver == "rtlsdr"):
-        tuning = {"center_freq0": "frequency", "bandwidth0": "filter_width", "gain0": "gain"}
-        return f"soapy_custom_{end}", {**common, "driver": ascii(radio.driver), **tuning}
-    tuning = {"center_freq": "frequency", "vga" if sending and radio.driver == "hackrf" else "gain": "gain"}
-    width = {} if radio.driver == "rtlsdr" else {"bandwidth": "filter_width"}
-    return f"soapy_{_SOAPY_BLOCKS[radio.driver]}_{end}", {**common, **tuning, **width}
-
-
-def _block(flowgraph: Flowgraph, name: str) -> dict[str, Any]:
-    return next(block for block in flowgraph["blocks"] if block["name"] == name)
-
-
-def _insert(
-    flowgraph: Flowgraph, before: str, after: str | None, name: str, kind: str, parameters: dict[str, str]
-) -> None:
-    """Put a new block between `before` and `after`, or between it and all that it feeds."""
-    for connection in flowgraph["connections"]:
-        if connection[0] == before and after in (None, connection[2]):
-            connection[0] = name
-    flowgraph["connections"].append([before, "0", name, "0"])
-    x, y = _block(flowgraph, before)["states"]["coordinate"]
-    states = {"coordinate": [x + _STEP, y + _STEP // 2 if after else y], "rotation": 0, "state": "enabled"}
-    flowgraph["blocks"].append({"name": name, "id": kind, "parameters": parameters, "states": states})
+    if driver not in _SOAPY_BLOCKS or (sending and driver == "rtlsdr"):
+        tuning = {"center_freq0": "carrier", "bandwidth0": "filter_width", "gain0": "gain"}
+        # The block asks for automatic DC removal by default, and fails on a radio that has none.
+        offset = {} if sending else {"dc_removal0": "False"}
+        return f"soapy_custom_{end}", {**common, "driver": ascii(driver), **tuning, **offset}
+    tuning = {"center_freq": "carrier", "vga" if sending and driver == "hackrf" else "gain": "gain"}
+    width = {} if driver == "rtlsdr" else {"bandwidth": "filter_width"}
+    return f"soapy_{_SOAPY_BLOCKS[driver]}_{end}", {**common, **tuning, **width}

@@ -102,6 +102,7 @@ def _examples(args: argparse.Namespace) -> int:
         first = paths[-1].name
     for path in paths:
         print(f"Wrote {path}")
+    print("They need the blocks, which 'ddsdr gnuradio install' adds once.")
     print(f"Start with: gnuradio-companion {shlex.quote(str(folder / first))}")
     return DONE
 
