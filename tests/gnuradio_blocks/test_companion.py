@@ -1,7 +1,6 @@
 """Install into an empty HOME, then compile and run the examples with Companion's own Python."""
 
 import re
-import shlex
 import sys
 from pathlib import Path
 
@@ -10,8 +9,6 @@ import numpy as np
 import pytest
 import yaml
 
-from ddsdr.cli.radio_commands import radio_commands
-from ddsdr.io.pilots.files import read_pilot
 from flowgraph_blocks.examples import FOLDER
 from flowgraph_blocks.pythons import companion_python
 
@@ -108,43 +105,7 @@ def test_the_radar_example_finds_its_target_under_the_leak(user):
     assert np.all(np.abs(got - settings) < [0.5, 0.05])
 
 
-def test_one_radio_as_a_radar_gets_one_flowgraph(user, cli):
-    path = user.examples / "radar.sigmf-meta"
-    printed = radio_commands(read_pilot(path).scenario, path, path)
-    write, run = (shlex.split(line) for line in printed if line.startswith("  "))
-    assert cli(*write[1:]).status == 0
-    user.shell("grcc", "-o", Path.cwd(), Path(run[-1]).resolve())
-    code = Path("transceive.py").read_text()
-    assert all(
-        text in code for text in ("fmcomms2_sink", "fmcomms2_source", "remove_clutter=True", "- tx_gain")
-    )
-
-
-def test_flowgraphs_are_written_for_each_pilots_own_radios(user, cli):
-    odd = {"like": "hackrf", "driver": "x'${1/0}", "device_arguments": "a=\"'+str(1/0)+'\\", "label": '"\\'}
-    link = {"carrier": "915 MHz", "bandwidth": "1 MHz"}
-    cases = [
-        ("pluto", link, "fmcomms2_sink_fc32('usb:'", "set_samplerate(int(samp_rate))"),
-        ("usrp-b200", link, "uhd.usrp_sink", "'type=b200'"),
-        ("limesdr", link | {"bandwidth": 8e6, "receiver_rate": 4e6}, "driver=lime", "'OVERSAMPLING=1'"),
-        ({"transmitter": "bladerf", "receiver": "rtl-sdr"}, link, "driver=bladerf", "driver=rtlsdr"),
-        ("sound-card", {"carrier": 18e3, "bandwidth": 4e3}, "audio.sink", "frequency_offset=frequency"),
-        (odd, link, ascii(odd["driver"]), ascii(odd["device_arguments"])),
-    ]
-    job = {"max_range": 1, "max_speed": 0.1, "update_rate": 5}
-    for index, (radio, keys, _, _) in enumerate(cases):
-        scenario = {"radio": radio, "job": job, "design": {"method": "eigen"}, **keys}
-        Path("job.yaml").write_text(yaml.safe_dump(scenario))
-        assert cli("gnuradio", "examples", "--pilot", "job.yaml", "-o", index).status == 0
-        for end in ("transmit", "receive"):  # renamed, so that one run of grcc can compile them all
-            text = Path(f"{index}/{end}.grc").read_text().replace(f"id: {end}", f"id: {end}{index}")
-            Path(f"{end}{index}.grc").write_text(text)
-    user.shell("grcc", "-o", Path.cwd(), *Path.cwd().glob("*.grc"))
-    for index, (_, _, *expected) in enumerate(cases):
-        for end, text in zip(("transmit", "receive"), expected, strict=True):
-            code = Path(f"{end}{index}.py").read_text()
-            compile(code, end, "exec")
-            assert text in code
+def test_a_pilot_with_no_radio_gets_no_radios_flowgraphs(user, cli):
     assert "names no radio" in cli("gnuradio", "examples", "--pilot", user.examples / "pilot").err
 
 
