@@ -141,8 +141,11 @@ NOON = "2024-05-01T12:00:00"
 def test_a_retune_or_a_time_jump_is_a_boundary(pair, first, second, gap):
     path = pair(captures=[core(sample_start=0) | first, core(sample_start=100) | second])
     chunks = list(open_recording(path).chunks(150))
-    assert [chunk.offset for chunk in chunks] == [0, 100, 250]
-    assert [chunk.gap for chunk in chunks] == [None, pytest.approx(gap, abs=1e-12), None]
+    unbroken, broken = (
+        [(0, None), (150, None)],
+        [(0, None), (100, pytest.approx(gap, abs=1e-12)), (250, None)],
+    )
+    assert [(chunk.offset, chunk.gap) for chunk in chunks] == (unbroken if gap is None else broken)
     assert chunks[1].carrier == (first | second).get("core:frequency")
     assert next(open_recording(path, start=100e-6).chunks()).gap is None
 
@@ -156,7 +159,6 @@ def test_captures_out_of_order_with_an_offset_and_one_without_a_time(pair):
     chunks = open_recording(pair(captures=captures, offset=5000)).chunks()
     assert [(chunk.offset, chunk.gap) for chunk in chunks] == [
         (0, None),
-        (100, None),
         (200, pytest.approx(0.5)),
     ]
 

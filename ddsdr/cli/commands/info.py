@@ -100,7 +100,6 @@ def _facts(recording: Recording, survey: Survey) -> dict[str, Any]:
         "boundaries": [
             {"sample": segment.start, "gap_s": segment.gap, "carrier_hz": segment.carrier}
             for segment in recording.segments[1:]
-            if segment.gap is not None
         ],
         "samples_surveyed": survey.count,
         "rms_dbfs": _decibels(survey.rms),

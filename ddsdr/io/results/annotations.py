@@ -20,38 +20,33 @@ def describe_dataset(recording: Recording, path: Path) -> dict[str, Any]:
     """`global` and `captures` for a new metadata file at `path`.
 
     They are built afresh, because the recording's own metadata need not be valid. SigMF can point only to
-    bare samples in the same folder, and not to another recording's .sigmf-data. For any other recording the
-    file is marked as metadata only.
+    bare samples of one of its datatypes in the same folder, and not to another recording's .sigmf-data.
+    For any other recording the file is marked as metadata only.
     """
-    source, own_data = Path(recording.name), path.with_suffix(".sigmf-data")
-    frame_bytes = recording.channels * parse_datatype(recording.datatype).sample_bytes
-    bare = (
-        source.is_file()
-        and sum(each.suffix == ".sigmf-meta" for each in recording.paths) <= 1
-        and all(segment.first_byte == segment.start * frame_bytes for segment in recording.segments)
-    )
+    stored = parse_datatype(recording.datatype)
+    source, own_data = recording.bare_file, path.with_suffix(".sigmf-data")
+    if not stored.is_in_sigmf or sum(each.suffix == ".sigmf-meta" for each in recording.paths) > 1:
+        source = None
     fields: dict[str, Any] = {
         "core:version": _SIGMF_VERSION,
-        "core:datatype": recording.datatype,
+        "core:datatype": stored.widened_for_sigmf().name,
         "core:sample_rate": recording.sample_rate,
         "core:num_channels": recording.channels,
-        "core:description": ANNOTATIONS_TITLE + source.name,
+        "core:description": ANNOTATIONS_TITLE + Path(recording.name).name,
         "core:extensions": [{"name": EXTENSION_NAME, "version": EXTENSION_VERSION, "optional": True}],
     }
     if own_data.exists():
-        if not (bare and own_data.samefile(source)):
+        if not (source and own_data.samefile(source)):
             raise InputError(f"{path} would describe another recording, {own_data}; choose another name")
-    elif bare and _can_name(source, path):
+    elif source and _can_name(source, path):
         fields["core:dataset"] = source.name
     else:
         fields["core:metadata_only"] = True
-    if bare and (torn := source.stat().st_size % frame_bytes):
+    if source and (torn := source.stat().st_size % (recording.channels * stored.sample_bytes)):
         fields["core:trailing_bytes"] = torn
 
     captures: list[dict[str, Any]] = []
     for segment in recording.segments:
-        if captures and segment.gap is None:
-            continue
         capture: dict[str, Any] = {"core:sample_start": segment.start}
         if segment.carrier is not None and abs(segment.carrier) <= _SIGMF_MAX_HERTZ:
             capture["core:frequency"] = segment.carrier

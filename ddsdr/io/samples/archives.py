@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from ddsdr.errors import InputError
-from ddsdr.io.samples.dataset import ByteSource
+from ddsdr.io.samples.byte_sources import ByteSource
 
 MAX_ARCHIVE_MEMBERS = 10_000
 MAX_ARCHIVE_EXPANSION = 100  # times the archive's size; noise alone keeps real captures under 10

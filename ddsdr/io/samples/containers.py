@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ddsdr.errors import InputError, warn
-from ddsdr.io.samples.dataset import MAX_CHANNELS, ByteSource, Capture, Dataset, warn_if_cut_short
+from ddsdr.io.samples.byte_sources import ByteSource
+from ddsdr.io.samples.dataset import MAX_CHANNELS, Capture, Dataset, warn_if_cut_short
 from ddsdr.io.samples.datatypes import Datatype, datatype_of
 
 # Rate, carrier, start time, bits, filler, and a CRC-32 of those (SDRangel's sdrbase/dsp/filerecord.h).

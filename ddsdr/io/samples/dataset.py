@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddsdr.errors import InputError, warn
+from ddsdr.io.samples.byte_sources import ByteSource, Piece, spliced
 from ddsdr.io.samples.datatypes import Datatype
 from ddsdr.io.samples.stamps import Gap, StampClock
 
@@ -21,22 +21,7 @@ _OVERRULED_SECONDS = 0.5  # a computer's clock is not this late by chance
 _PROBES, _PROBE_FRAMES = 64, 2**14
 
 
-@dataclass(frozen=True)
-class ByteSource:
-    """Bytes in a file, in an archive's member or from a pipe."""
-
-    name: str  # for messages
-    size: int | None  # None for a pipe, which is read once and cannot seek
-    open: Callable[[], AbstractContextManager[IO[bytes]]]
-    path: Path | None = None
-
-    @classmethod
-    def of_file(cls, path: Path) -> ByteSource:
-        return cls(str(path), path.stat().st_size if path.is_file() else None, lambda: path.open("rb"), path)
-
-
-@dataclass(frozen=True)
-class Capture:
+class Capture(NamedTuple):
     """One entry of SigMF's `captures`."""
 
     start: int = 0
@@ -46,16 +31,20 @@ class Capture:
     time_ns: int | None = None
     time_digits: int = 9  # after the seconds' decimal point
 
+    @classmethod
+    def at_computer_time(cls, time_ns: int | None, carrier: float | None) -> Capture:
+        """The start of a file. A recorder reads the clock when it gets round to it, so trust only seconds."""
+        return cls(carrier=carrier, time_ns=time_ns, time_digits=0)
+
 
 @dataclass(frozen=True)
 class Segment:
-    """Samples that lie side by side in the source."""
+    """Samples with no gap and no change of frequency among them."""
 
     start: int
     stop: int | None  # None: until the pipe ends
-    first_byte: int
     carrier: float | None
-    boundary: Gap | None  # None if it simply continues the last
+    boundary: Gap | None  # None before the first
 
     @property
     def gap(self) -> float | None:
@@ -75,6 +64,10 @@ class Dataset:
     stereo_is_iq: bool = False  # two real channels are I and Q, unless the caller says otherwise
     equal_channels: bool = False  # the two stored channels are one
     scale: float = 1.0  # puts full scale at 1, where the samples do not fill their words
+    carrier_modulus: float | None = None  # the carrier's field overflows at this many hertz
+    rate_is_measured: bool = False  # from the stamps, which therefore keep to it whatever the caller gives
+    rate_doubt: str = ""  # what to tell a caller who gives no sample rate
+    filler: complex | None = None  # a run of this value stands for lost samples
     sha512: str | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     paths: tuple[Path, ...] = ()
@@ -89,10 +82,16 @@ class Dataset:
     def distinct_channels(self) -> int:
         return 1 if self.equal_channels else self.channels
 
+    @property
+    def frame_bytes(self) -> int:
+        """Of one sample of every channel."""
+        assert self.datatype is not None
+        return self.channels * self.datatype.sample_bytes
+
     def laid_out(self, channels: int | None, header_bytes: int | None) -> Dataset:
         """With the layout that the caller gives for a raw file."""
         if self.format == "raw":
-            captures = (replace(self.captures[0], header_bytes=header_bytes or 0),)
+            captures = (self.captures[0]._replace(header_bytes=header_bytes or 0),)
             return replace(self, channels=channels or 1, captures=captures)
         if header_bytes or channels not in (None, self.channels):
             flag = "--header-bytes" if header_bytes else "--num-channels"
@@ -121,7 +120,7 @@ class Dataset:
     def _channels_are_equal(self, sample_bytes: int) -> bool:
         """Judged from places spread over the file. Silence in both is no evidence."""
         first = self.captures[0].header_bytes
-        if self.source.size is None or len(self.captures) > 1:
+        if self.source.size is None or any(capture.header_bytes for capture in self.captures[1:]):
             return False
         frames = (self.source.size - self.trailing_bytes - first) // (2 * sample_bytes)
         varies = False
@@ -135,72 +134,86 @@ class Dataset:
                 varies = varies or bool((left != left[0]).any())
         return varies
 
-    def segments(self, frame_bytes: int, sample_rate: float | None, use_stamps: bool) -> list[Segment]:
-        """The captures laid over the bytes that are really there."""
-        first, *later = self.captures
-        if self.source.size is None:
-            return [Segment(0, None, first.header_bytes, first.carrier, None)]
-        end = self.source.size - self.trailing_bytes
-        segments = [Segment(0, None, first.header_bytes, first.carrier, None)]
-        gaps = self._declared_gaps(sample_rate) if use_stamps else {}
-        for number, capture in enumerate(later, 1):
-            last = segments[-1]
-            byte = last.first_byte + (capture.start - last.start) * frame_bytes
-            if byte + capture.header_bytes + frame_bytes > end:
-                end = min(end, byte)  # what follows is at most a header
+    def without_headers(self) -> tuple[ByteSource, tuple[Capture, ...]]:
+        """The whole samples that are really in a file, and the captures that start among them."""
+        source, frame_bytes = self.source, self.frame_bytes
+        assert source.size is not None
+        end = source.size - self.trailing_bytes
+        pieces: list[Piece] = []
+        sample, byte = 0, self.captures[0].header_bytes  # where the next piece starts
+        present = 1
+        for capture in self.captures[1:]:
+            size = (capture.start - sample) * frame_bytes
+            if byte + size + capture.header_bytes + frame_bytes > end:
+                end = min(end, byte + size)  # what follows is at most a header
                 break
-            carrier = last.carrier if capture.carrier is None else capture.carrier
-            gap = gaps.get(number)
-            if last.start == capture.start:
-                gap = gap or last.boundary  # of a capture with no samples, which is dropped
-            if carrier != last.carrier:
-                gap = replace(gap or Gap(), retuned=True)
-            segments[-1] = replace(last, stop=capture.start)
-            segments.append(Segment(capture.start, None, byte + capture.header_bytes, carrier, gap))
-        last = segments[-1]
-        count, torn = divmod(max(end - last.first_byte, 0), frame_bytes)
-        length = last.start + count
+            if capture.header_bytes:
+                pieces.append((source, byte, size))
+                sample, byte = capture.start, byte + size + capture.header_bytes
+            present += 1
+        count, torn = divmod(max(end - byte, 0), frame_bytes)
+        length = sample + count
         if length == 0:
-            raise InputError(f"{self.source.name} holds no samples ({self.source.size} bytes)")
+            raise InputError(f"{source.name} holds no samples ({source.size} bytes)")
         if torn:
-            warn_of_torn_sample(self.source.name, torn, frame_bytes)
+            warn_of_torn_sample(source.name, torn, frame_bytes)
         if self.captures[-1].start >= length:
             warn(
-                f"{self.source.name} ends after {length} samples, but its metadata starts a capture at "
+                f"{source.name} ends after {length} samples, but its metadata starts a capture at "
                 f"sample {self.captures[-1].start}; the file may be cut short. Reading what is there"
             )
-        segments[-1] = replace(last, stop=length)
-        return [segment for segment in segments if segment.stop != segment.start]
+        pieces.append((source, byte, count * frame_bytes))
+        samples = spliced(source.name, pieces) if byte else replace(source, size=count * frame_bytes)
+        return samples, self.captures[:present]
 
-    def _declared_gaps(self, sample_rate: float | None) -> dict[int, Gap | None]:
-        """By the capture's number. A count of samples wins over a time."""
-        first = self.captures[0]
-        ahead = 0 if first.global_index is None else first.global_index - first.start
-        counted: dict[int, Gap | None] = {}
-        stamps = {}
-        for number, capture in enumerate(self.captures):
-            if capture.global_index is not None:
-                lost = capture.global_index - capture.start - ahead
-                ahead += lost
-                counted[number] = (
-                    Gap(lost / sample_rate if lost > 0 and sample_rate else None) if lost else None
-                )
-            if capture.time_ns is not None:
-                stamps[number] = (capture.start + ahead, capture.time_ns)
-        if not sample_rate:
-            return counted
-        clock = StampClock(
-            sample_rate, 10.0 ** -max((self.captures[n].time_digits for n in stamps), default=9)
-        )
-        timed = dict(zip(stamps, clock.gaps(list(stamps.values())), strict=True))
-        for number, gap in timed.items():
-            if number in counted and gap and (gap.seconds or 0) > _OVERRULED_SECONDS:
-                warn(
-                    f"{self.source.name}: at sample {self.captures[number].start:,} core:datetime counts "
-                    f"{gap.seconds:.6g} s more than core:global_index; going by the index"
-                )
-                break
-        return timed | counted
+
+def segments_of(
+    name: str, captures: Sequence[Capture], length: int | None, sample_rate: float | None, use_stamps: bool
+) -> list[Segment]:
+    """`length` samples, cut where their captures declare a gap or another frequency."""
+    gaps = _declared_gaps(name, captures, sample_rate) if use_stamps else {}
+    segments = [Segment(0, length, captures[0].carrier, None)]
+    for number, capture in enumerate(captures[1:], 1):
+        last, gap = segments[-1], gaps.get(number)
+        carrier = last.carrier if capture.carrier is None else capture.carrier
+        if last.start == capture.start:
+            gap = gap or last.boundary  # of a capture with no samples, which is dropped
+        if carrier != last.carrier:
+            gap = replace(gap or Gap(), retuned=True)
+        if gap:
+            segments[-1] = replace(last, stop=capture.start)
+            segments.append(Segment(capture.start, length, carrier, gap))
+    return [segment for segment in segments if segment.stop != segment.start]
+
+
+def _declared_gaps(
+    name: str, captures: Sequence[Capture], sample_rate: float | None
+) -> dict[int, Gap | None]:
+    """By the capture's number. A count of samples wins over a time."""
+    first = captures[0]
+    ahead = 0 if first.global_index is None else first.global_index - first.start
+    counted: dict[int, Gap | None] = {}
+    stamped, stamps = [], []
+    for number, capture in enumerate(captures):
+        if capture.global_index is not None:
+            lost = capture.global_index - capture.start - ahead
+            ahead += lost
+            counted[number] = Gap(lost / sample_rate if lost > 0 and sample_rate else None) if lost else None
+        if capture.time_ns is not None:
+            stamped.append(number)
+            stamps.append((capture.start + ahead, capture.time_ns))
+    if not sample_rate:
+        return counted
+    clock = StampClock(sample_rate, 10.0 ** -max((captures[n].time_digits for n in stamped), default=9))
+    timed = {number: gap for number, gap in zip(stamped, clock.gaps(stamps), strict=True) if gap}
+    for number, gap in timed.items():
+        if number in counted and (gap.seconds or 0) > _OVERRULED_SECONDS:
+            warn(
+                f"{name}: at sample {captures[number].start:,} core:datetime counts "
+                f"{gap.seconds:.6g} s more than core:global_index; going by the index"
+            )
+            break
+    return timed | counted
 
 
 def warn_of_torn_sample(name: str, torn: int, frame_bytes: int) -> None:

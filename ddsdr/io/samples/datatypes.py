@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ddsdr.errors import InputError
 COMMON_DATATYPES = "cu8 (rtl_sdr), ci8 (HackRF), ci16_le (UHD sc16) or cf32_le (GNU Radio, UHD fc32)"
 
 _BITS = {"f": (16, 32, 64), "i": (8, 16, 24, 32, 64), "u": (8, 16, 32)}
+_WIDER_IN_SIGMF = {("f", 16): ("f", 32), ("i", 24): ("i", 32), ("i", 64): ("f", 64)}  # it lacks these
 _ALIASES = {
     **{f"{prefix}{bits}": f"ci{bits}" for prefix in ("sc", "cs") for bits in (8, 16, 32)},
     "fc32": "cf32",
@@ -41,6 +42,15 @@ class Datatype:
     @property
     def sample_bytes(self) -> int:
         return self.components * self.bits // 8
+
+    @property
+    def is_in_sigmf(self) -> bool:
+        return (self.kind, self.bits) not in _WIDER_IN_SIGMF
+
+    def widened_for_sigmf(self) -> Datatype:
+        """Itself, or the nearest datatype that SigMF has for its values."""
+        kind, bits = _WIDER_IN_SIGMF.get((self.kind, self.bits), (self.kind, self.bits))
+        return replace(self, kind=kind, bits=bits)
 
     def unpack(self, raw: np.ndarray) -> np.ndarray:
         """The stored numbers in contiguous bytes, unscaled."""

@@ -20,7 +20,7 @@ class Encoding:
 
     def __init__(self, datatype: str) -> None:
         parsed = parse_datatype(datatype)
-        if parsed.bits not in ((32, 64) if parsed.kind == "f" else (8, 16, 32)):
+        if not parsed.is_in_sigmf:
             raise InputError(f"SigMF has no datatype {parsed.name}; use one such as cf32_le, ci16_le or ci8")
         self.name, self.is_complex, self.step = parsed.name, parsed.is_complex, rounding_step(datatype)
         self.component = np.dtype(f"{'>' if parsed.big_endian else '<'}{parsed.kind}{parsed.bits // 8}")

@@ -9,8 +9,9 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from ddsdr.errors import InputError
+from ddsdr.io.samples.byte_sources import ByteSource
 from ddsdr.io.samples.containers import is_npy, is_sdriq, npy_datasets, sdriq_dataset
-from ddsdr.io.samples.dataset import ByteSource, Dataset
+from ddsdr.io.samples.dataset import Dataset
 from ddsdr.io.samples.gnuradio_meta import detached_header, is_meta_header, meta_dataset
 from ddsdr.io.samples.raw_names import raw_dataset
 from ddsdr.io.samples.sigmf_metadata import read_metadata

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from ddsdr.errors import InputError, warn
-from ddsdr.io.samples.dataset import MAX_CAPTURES, ByteSource, Capture, Dataset, warn_if_cut_short
+from ddsdr.io.samples.byte_sources import ByteSource
+from ddsdr.io.samples.dataset import MAX_CAPTURES, Capture, Dataset, warn_if_cut_short
 from ddsdr.io.samples.datatypes import Datatype
 
 _HEADER_BYTES = 149

@@ -7,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from ddsdr.errors import InputError
-from ddsdr.io.samples.dataset import ByteSource, Capture, Dataset
+from ddsdr.io.samples.byte_sources import ByteSource
+from ddsdr.io.samples.dataset import Capture, Dataset
 from ddsdr.io.samples.datatypes import parse_datatype
 from ddsdr.io.samples.sigmf_reader import with_ending
 from ddsdr.io.text import read_text

@@ -21,7 +21,7 @@ from ddsdr.errors import (
     warn,
 )
 from ddsdr.io.samples.containers import is_npy
-from ddsdr.io.samples.dataset import Dataset, Segment, warn_of_torn_sample
+from ddsdr.io.samples.dataset import Dataset, Segment, segments_of, warn_of_torn_sample
 from ddsdr.io.samples.datatypes import COMMON_DATATYPES, Datatype, parse_datatype
 from ddsdr.io.samples.formats import find_datasets
 from ddsdr.io.samples.sample_checks import PROBE_BYTES, clipped_share, likelier_datatype
@@ -140,6 +140,7 @@ class Recording:
         boundaries: The breaks that the file declares in the chosen part, by the first sample after each.
         metadata: The SigMF metadata; empty for other formats.
         paths: Every file that belongs to the recording.
+        bare_file: The file of samples, if it is one file with no header before or among them.
     """
 
     def __init__(
@@ -153,7 +154,7 @@ class Recording:
         use_stamps: bool = True,
     ) -> None:
         self._dataset, self._datatype, self._channel = dataset, datatype, channel
-        self._frame_bytes = dataset.channels * datatype.sample_bytes
+        self._frame_bytes = dataset.frame_bytes
         self._readers: WeakSet[Generator[Chunk, None, None]] = WeakSet()
         self._pipe_used = self._datatype_checked = self._clipping_settled = False
         self._taken_for_equal = dataset.equal_channels
@@ -162,8 +163,14 @@ class Recording:
         self.channels, self.metadata, self.paths = dataset.channels, dataset.metadata, list(dataset.paths)
         self.known_rate = sample_rate
         self.hash_verified = False
-        segments = dataset.segments(self._frame_bytes, sample_rate, use_stamps)
-        self.first_sample, self._stop = self._part(start, duration, segments[-1].stop)
+        self._source, captures, total = dataset.source, dataset.captures, None
+        if dataset.source.size is not None:
+            self._source, captures = dataset.without_headers()
+            total = (self._source.size or 0) // self._frame_bytes
+        self.bare_file = self._source.path
+        stamp_rate = dataset.sample_rate if dataset.rate_is_measured else sample_rate
+        segments = segments_of(self.name, captures, total, stamp_rate, use_stamps)
+        self.first_sample, self._stop = self._part(start, duration, total)
         self.length = None if dataset.source.size is None else int(self._stop) - self.first_sample
         self.segments = [
             segment
@@ -241,7 +248,7 @@ class Recording:
 
     def _stream(self, size: int) -> Generator[Chunk, None, None]:
         try:
-            with self._dataset.source.open() as stream:
+            with self._source.open() as stream:
                 for segment in self.segments:
                     yield from self._stream_segment(stream, segment, size)
         except OSError as error:
@@ -251,8 +258,9 @@ class Recording:
         offset = max(segment.start, self.first_sample)
         stop = min(self._stop, math.inf if segment.stop is None else segment.stop)
         gap = None if segment is self.segments[0] else segment.gap
-        byte = segment.first_byte + (offset - segment.start) * self._frame_bytes
+        byte = offset * self._frame_bytes
         if self.length is None:
+            byte += self._dataset.captures[0].header_bytes
             while byte and (skipped := len(stream.read(min(byte, 2**20)))):
                 byte -= skipped
         else:

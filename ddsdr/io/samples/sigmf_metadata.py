@@ -12,7 +12,8 @@ from datetime import datetime
 from typing import Any
 
 from ddsdr.errors import InputError, warn
-from ddsdr.io.samples.dataset import ByteSource, Capture
+from ddsdr.io.samples.byte_sources import ByteSource
+from ddsdr.io.samples.dataset import Capture
 from ddsdr.units import parse_quantity
 
 EXTENSION_NAME = "ddsdr"

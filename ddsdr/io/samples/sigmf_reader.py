@@ -10,7 +10,8 @@ from typing import Any
 
 from ddsdr.errors import InputError
 from ddsdr.io.samples.archives import archive_members
-from ddsdr.io.samples.dataset import MAX_CHANNELS, ByteSource, Dataset
+from ddsdr.io.samples.byte_sources import ByteSource
+from ddsdr.io.samples.dataset import MAX_CHANNELS, Dataset
 from ddsdr.io.samples.datatypes import parse_datatype
 from ddsdr.io.samples.sigmf_metadata import (
     captures_of,

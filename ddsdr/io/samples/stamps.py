@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
 
+import numpy as np
+
 JITTER_SAMPLES = 1.5  # drivers round a stamp to either neighbouring sample
 
 _SCATTER_FACTOR = 6  # times the median error: four standard deviations
@@ -22,6 +24,7 @@ _MILLISECOND_NS = 10**6
 _LEAST_ROUND_STAMPS = 3  # this many in whole milliseconds were rounded, whatever zeros follow
 _BASELINE_STAMPS = 5
 _SCATTER_STAMPS = 31
+_STEADY_SAMPLES = 1 / 16  # stamps that keep this close to the count say nothing new
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,14 @@ class StampClock:
 
     def gaps(self, stamps: Sequence[tuple[int, int]]) -> list[Gap | None]:
         """`gap_before` for all (sample, time) of a file, where later stamps help to judge earlier ones."""
+        gaps: list[Gap | None] = [None] * len(stamps)
+        lags = np.array([self._lag(stamps[0], stamp) for stamp in stamps])
+        chosen = worth_judging(lags * self._rate).tolist()
+        for index, gap in zip(chosen, self._judge([stamps[index] for index in chosen]), strict=True):
+            gaps[index] = gap
+        return gaps
+
+    def _judge(self, stamps: Sequence[tuple[int, int]]) -> list[Gap | None]:
         for _, time_ns in stamps:
             self._note_digits(time_ns)
         if self._round_stamps is not None and self._round_stamps < _LEAST_ROUND_STAMPS:
@@ -136,3 +147,16 @@ class StampClock:
     def _lag(self, before: tuple[int, int], after: tuple[int, int]) -> float:
         """The seconds that the stamps count between two samples, over those that the samples fill."""
         return (after[1] - before[1]) / 1e9 - (after[0] - before[0]) / self._rate
+
+
+def worth_judging(lags: np.ndarray) -> np.ndarray:
+    """The indices of the stamps near either end, or near a change in their lag behind the count of samples.
+
+    A file can have millions of stamps, and the others would leave a `StampClock` as it is.
+    """
+    levels = np.rint(lags / _STEADY_SAMPLES)
+    changes = np.r_[0, np.flatnonzero(np.diff(levels)), len(lags) - 1]
+    reach = _SCATTER_STAMPS + _BASELINE_STAMPS  # all that the clock remembers
+    indices = np.arange(len(lags))
+    is_near = np.searchsorted(changes, indices - reach) < np.searchsorted(changes, indices + reach)
+    return np.flatnonzero(is_near)

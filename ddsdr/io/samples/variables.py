@@ -14,7 +14,8 @@ from typing import IO, Any, NamedTuple, cast
 import numpy as np
 
 from ddsdr.errors import InputError, warn
-from ddsdr.io.samples.dataset import ByteSource, Dataset
+from ddsdr.io.samples.byte_sources import ByteSource
+from ddsdr.io.samples.dataset import Dataset
 from ddsdr.io.samples.datatypes import Datatype, datatype_of
 
 _WITH_VARIABLE = re.compile(r"(.+?\.(?:mat|h5|hdf5?|he5)):(.+)", re.I | re.DOTALL)
