@@ -10,12 +10,12 @@ import shutil
 import time
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ddsdr.errors import NO_ROOM, InputError, require_flag
-from ddsdr.io.ownership import is_foreign_recording
+from ddsdr.io.ownership import is_foreign_recording, is_result
 from ddsdr.units import format_quantity
 
 _TEMPORARY = re.compile(r"\.ddsdr-(?:([0-9a-f]{8})-([0-9]{1,9})-)?[0-9a-f]{12}(?:\.[^.]*)?")
@@ -27,26 +27,44 @@ def listed_paths(paths: Iterable[str | Path]) -> list[str | Path]:
     return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
 
 
-def refuse_overwrite(path: str | Path, inputs: Iterable[str | Path], *, force: bool | None = None) -> None:
-    """Raise if `path` is an input, under any name or link, or a recording that ddsdr did not write.
+def refuse_overwrite(
+    path: str | Path,
+    inputs: Iterable[str | Path],
+    *,
+    force: bool | None = None,
+    is_same_kind: Callable[[Path], bool] = is_result,
+) -> None:
+    """Raise if a result must not replace `path`: an input, somebody's recording, or a file of another kind.
 
-    `force` allows the second. It is None for a command that has no --force to suggest.
+    `force` allows all but the first. It is None for a command that has no --force to suggest.
     """
+    _refuse_input_or_recording(path, inputs, force)
+    if not force and os.path.isfile(path) and os.path.getsize(path) and not is_same_kind(Path(path)):
+        raise InputError(
+            f"{path} is another kind of file than this output, and would be lost; {_cure(force)}"
+        )
+
+
+def _refuse_input_or_recording(path: str | Path, inputs: Iterable[str | Path], force: bool | None) -> None:
+    """An input is told under any name or link."""
     if not os.path.isfile(path):
         return
     if any(os.path.exists(each) and os.path.samefile(path, each) for each in listed_paths(inputs)):
         raise InputError(f"{path} is an input and would be overwritten; choose another output name")
     if not require_flag("force", force) and is_foreign_recording(Path(path)):
-        cure = "delete it first" if force is None else "replace it with --force"
-        raise InputError(
-            f"{path} looks like a recording that ddsdr did not write; choose another output name, or {cure}"
-        )
+        raise InputError(f"{path} looks like a recording that ddsdr did not write; {_cure(force)}")
+
+
+def _cure(force: bool | None) -> str:
+    return "choose another output name, or " + (
+        "delete it first" if force is None else "replace it with --force"
+    )
 
 
 def check_output(path: str | Path, inputs: Iterable[str | Path] = (), *, force: bool | None = None) -> None:
     """Raise now for whatever would keep `atomic_path` from writing `path`."""
     path = Path(path)
-    refuse_overwrite(path, inputs, force=force)
+    _refuse_input_or_recording(path, inputs, force)
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file name for the output")
     if _is_pipe_or_device(path):

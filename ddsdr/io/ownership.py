@@ -1,4 +1,4 @@
-"""Tells somebody's recording, which cannot be made again, from a file that ddsdr wrote."""
+"""Tells somebody's recording or text, which cannot be made again, from a file that ddsdr wrote."""
 
 from __future__ import annotations
 
@@ -20,6 +20,12 @@ _PICTURES = (b"\x89PNG", b"%PDF", b"\xff\xd8\xff")
 _TEXT_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _TEXT_SUFFIXES = (".csv", ".txt", ".json", ".jsonl", ".yaml", ".yml")
 _LEAST_ASCII_SHARE = 0.9
+_CALIBRATION = re.compile(rb'"format"\s*:\s*"ddsdr-calibration"')
+# How JSON begins, and a table with more columns than a filter's.
+_RESULT_TEXT = re.compile(rb'\s*\{\s*"|(?:"?[a-z]\w*"?[,;]){3,}"?[a-z]\w*"?\r?\n')
+_RESULT_SUFFIXES = (".csv", ".json", ".jsonl", ".ndjson", ".png", ".svg", ".pdf")
+_FILTER_OR_CHIPS = re.compile(rb"(?i)freq|(?:[-+]?[01][,;\s]+){4}")
+_RESULT_BINARY = (*_PICTURES, b"\x93NUMPY", b"PK")
 
 
 def is_foreign_recording(path: Path) -> bool:
@@ -28,11 +34,38 @@ def is_foreign_recording(path: Path) -> bool:
     Raw samples have no mark. So any file counts that is not text, a picture or one of ddsdr's own.
     """
     try:
-        with path.open("rb") as stream:
-            head = stream.read(_HEAD_BYTES)
+        head = _head(path)
         return bool(head) and not _is_replaceable(path, head)
     except OSError:
         return True
+
+
+def is_calibration(path: Path) -> bool:
+    return bool(_CALIBRATION.search(_ascii(_head(path))))
+
+
+def is_result(path: Path) -> bool:
+    """Whether a file that is no recording passes for a table, summary or picture, which can be made again.
+
+    A scenario, a filter's table, a code, a calibration, a script or a note does not.
+    """
+    head = _head(path)
+    text = _ascii(head)
+    if _CALIBRATION.search(text):
+        return False
+    if head.startswith(_RESULT_BINARY) or _RESULT_TEXT.match(text):
+        return True
+    return path.suffix.lower() in _RESULT_SUFFIXES and not _FILTER_OR_CHIPS.search(text)
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(_HEAD_BYTES)
+
+
+def _ascii(text: bytes) -> bytes:
+    """What is ASCII in any Unicode encoding."""
+    return re.sub(rb"[^\x01-\x7f]", b"", text)
 
 
 def _is_replaceable(path: Path, head: bytes) -> bool:
@@ -49,6 +82,8 @@ def _is_replaceable(path: Path, head: bytes) -> bool:
         return WAV_SIGNATURE in head
     if head.startswith(b"\x93NUMPY"):
         return b"('delay_s'," in head  # rows of estimates
+    if head.startswith(b"PK"):
+        return b"delay_s.npy" in head  # a profile's arrays
     if head.startswith(_PICTURES) or (suffix in _TEXT_SUFFIXES and head.startswith(_TEXT_MARKS)):
         return True
     ascii_bytes = len(re.findall(rb"[\t\n\r -~]", head))
