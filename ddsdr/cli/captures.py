@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ddsdr.cli import BAD_INPUT, DONE, INTERRUPTED
+from ddsdr.cli.options.capture import add_join_option
 from ddsdr.cli.options.common import input_paths, pilot_from, pilot_or_scenario
 from ddsdr.cli.options.parallel import add_parallel_options
 from ddsdr.errors import DdsdrWarning, InputError
@@ -35,7 +36,7 @@ class CaptureJob:
     """One capture, and all that a worker needs to process it."""
 
     capture: str  # as the user named it
-    path: str  # as a worker finds it
+    path: str | list[str]  # as a worker finds it; a list names the parts of one recording
     args: argparse.Namespace
     setup: Setup
     outputs: dict[str, Path]  # by the name of the flag; none of them is an input that the flags name
@@ -87,6 +88,7 @@ def add_captures_argument(parser: argparse.ArgumentParser) -> None:
         metavar="CAPTURE",
         help="a SigMF, raw, WAV, .npy or .mat recording, or - for standard input; several are taken in turn",
     )
+    add_join_option(parser)
     add_parallel_options(parser)
 
 
@@ -123,12 +125,14 @@ def plan_jobs(args: argparse.Namespace, suffixes: dict[str, str]) -> list[Captur
     from ddsdr.plot.picture_file import check_picture_path
 
     setups = _setups_from(args)
-    captures = _distinct(args.captures)
+    named = _distinct(args.captures)
+    files_of = {named[0]: named} if args.join else {capture: [capture] for capture in named}
+    captures = list(files_of)
     alone = len(captures) == 1
-    if "-" in captures and (not alone or args.scheduler):
+    if "-" in named and (len(named) > 1 or args.scheduler):
         raise InputError("standard input (-) must be the only capture, and cannot go to a cluster")
     pilots = [setup.pilot_name or "" for setup in setups]
-    inputs = [path for name in (*captures, *pilots) if name != "-" for path in input_paths(name)]
+    inputs = [path for name in (*named, *pilots) if name != "-" for path in input_paths(name)]
     inputs += [args.calibration] if args.calibration else []
     targets = {flag: getattr(args, flag) for flag in suffixes if getattr(args, flag) is not None}
     for flag, target in targets.items():
@@ -155,11 +159,11 @@ def plan_jobs(args: argparse.Namespace, suffixes: dict[str, str]) -> list[Captur
             refuse_overwrite(path, inputs)
         if "plot" in outputs:
             check_picture_path(outputs["plot"])
-        source = capture
+        files = files_of[capture]
         if args.scheduler:  # its workers have a working folder of their own
-            source = os.path.abspath(capture)
+            files = [os.path.abspath(file) for file in files]
             outputs = {flag: path.absolute() for flag, path in outputs.items()}
-        jobs.append(CaptureJob(capture, source, args, setups[0], outputs, progress, others=setups[1:]))
+        jobs.append(CaptureJob(capture, files, args, setups[0], outputs, progress, others=setups[1:]))
     for flag, target in targets.items():
         if flag in folders:
             Path(target).mkdir(parents=True, exist_ok=True)

@@ -13,9 +13,11 @@ pytestmark = pytest.mark.filterwarnings("error::ddsdr.DdsdrWarning")
 SAMPLES = np.random.default_rng(1).normal(0, 0.1, 8000).astype(np.float32).view(np.complex64)
 
 
-def record(path, tags, detached, source=None, kind=(8, blocks.GR_FILE_FLOAT)):
+def record(path, tags, detached, source=None, kind=(8, blocks.GR_FILE_FLOAT), relative_rate=1):
     top, size = gr.top_block(), kind[0]
-    sink = blocks.file_meta_sink(size, str(path), 1e6, 1, kind[1], True, 1000, pmt.make_dict(), detached)
+    sink = blocks.file_meta_sink(
+        size, str(path), 1e6, relative_rate, kind[1], True, 1000, pmt.make_dict(), detached
+    )
     top.connect(source or source_of(SAMPLES, tags), sink)
     top.start()
     wait(top)
@@ -56,3 +58,35 @@ def test_a_file_that_is_cut_short_or_changes_its_rate(tmp_path):
         assert np.array_equal(open_recording(path).read(), SAMPLES[:1100])
     with pytest.raises(InputError, match="changes its sample rate"):
         open_recording(record(path, [(1500, "rx_rate", 2e6)], False))
+
+
+@pytest.mark.parametrize("relative_rate", [0.25, 1 / 3, 1 / 625, 0.1234567, 2.5])
+@pytest.mark.parametrize("length", [3500, 4000])
+@pytest.mark.parametrize("tags", [[], [(0, "rx_time", rx_time(1_700_000_000, 0.25)), (0, "rx_freq", 915e6)]])
+def test_a_relative_rate_makes_no_gaps(tmp_path, relative_rate, length, tags):
+    source = source_of(SAMPLES[:length], tags)
+    path = record(tmp_path / "a.dat", [], False, source, relative_rate=relative_rate)
+    with pytest.warns(DdsdrWarning, match=f"read at 1000000 S/s, .* relative rate of {relative_rate:.6g};"):
+        recording = open_recording(path)
+    assert not recording.boundaries and np.array_equal(recording.read(), SAMPLES[:length])
+
+
+def test_a_relative_rate_shows_after_one_full_segment(tmp_path):
+    path = record(tmp_path / "a.dat", [], True, source_of(SAMPLES[:1500]), relative_rate=0.1)
+    with pytest.warns(DdsdrWarning, match="its times count 100000 S/s"):
+        assert not open_recording(path).boundaries
+
+
+@pytest.mark.parametrize(("tag", "given"), [([(0, "rx_rate", 1e6)], None), ([], 250e3)])
+def test_a_true_gap_stands_beside_a_relative_rate(tmp_path, tag, given):
+    tags = [*tag, (0, "rx_time", rx_time(50, 0.0)), (3300, "rx_time", rx_time(50, (3300 + 77) / 250e3))]
+    recording = open_recording(record(tmp_path / "a.dat", tags, False, relative_rate=0.25), sample_rate=given)
+    assert recording.sample_rate == 250e3
+    assert {sample: round(gap.seconds * 250e3) for sample, gap in recording.boundaries.items()} == {3300: 77}
+
+
+@pytest.mark.parametrize(("starts", "length"), [(range(0, 4000, 500), 4000), ((0, 800), 1200)])
+def test_bursts_at_even_times_are_not_taken_for_a_relative_rate(tmp_path, starts, length):
+    tags = [(start, "rx_time", rx_time(50, 4 * start / 1e6)) for start in starts]
+    recording = open_recording(record(tmp_path / "a.dat", [], False, source_of(SAMPLES[:length], tags)))
+    assert list(recording.boundaries) == list(starts[1:])

@@ -95,6 +95,44 @@ def test_results_replace_results(cli, name):
         assert cli("estimate", CAPTURES / "aligned", "--pilot", PILOT, "--aligned", "-o", name).status == 0
 
 
+TEXTS = {
+    "job.yaml": "period: 10 us\nbandwidth: 10 MHz\n",
+    "notes.txt": "Tuesday: 3 m of cable, gain 20.\n",
+    "run": "#!/bin/sh\nddsdr info capture\n",
+    "filter.csv": "frequency_hz,gain_db,phase_deg\n0,0,0\n1e6,-3,20\n",
+    "chips.csv": "1,1,1,-1,-1,1,-1\n",
+}
+
+
+@pytest.fixture(scope="module")
+def loopback(tmp_path_factory):
+    samples = ddsdr.simulate(ddsdr.read_pilot(PILOT), delay=1e-6, snr_db=20, periods=40, sample_rate=20e6)
+    return ddsdr.write_recording(tmp_path_factory.mktemp("loopback") / "loopback", samples, 20e6)
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize("command", ["calibrate -o", "estimate --summary", "profile --summary"])
+def test_no_result_replaces_text_of_another_kind(cli, loopback, command, name):
+    Path(name).write_text(TEXTS[name], encoding="utf-16" if name == "job.yaml" else "utf-8")
+    before = contents()
+    done = cli(*command.split(), name, loopback, "--pilot", PILOT)
+    assert done.status == 2 and "another kind of file" in done.err and contents() == before
+
+
+def test_only_a_calibration_replaces_a_calibration(cli, loopback):
+    Path("radio.json").write_text('{"detected": true}')
+    calibrate = ("calibrate", loopback, "--pilot", PILOT, "-o", "radio.json")
+    assert "--force" in cli(*calibrate).err
+    assert cli(*calibrate, "--force").status == cli(*calibrate).status == 0
+    assert cli("estimate", loopback, "--pilot", PILOT, "--summary", "radio.json").status == 2
+    assert json.loads(Path("radio.json").read_text())["delay_s"] == pytest.approx(1e-6, abs=1e-9)
+
+
+def test_a_profile_replaces_all_its_own_files(cli, loopback):
+    outputs = ["-o", "table.csv", "--table", "response", "--arrays", "arrays.npz", "--summary", "summary"]
+    assert [cli("profile", loopback, "--pilot", PILOT, *outputs).status for _ in range(2)] == [0, 0]
+
+
 def test_only_a_wav_of_ddsdr_is_replaced(tmp_path):
     wavfile.write(path := tmp_path / "a.wav", 8000, NOISE)
     with pytest.raises(ddsdr.InputError, match="--force"):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ddsdr.cli import DONE, NOT_FOUND
 from ddsdr.cli.captures import CaptureJob, setup_from
+from ddsdr.cli.options.capture import add_join_option, one_recording
 from ddsdr.cli.options.common import input_paths, seconds
 from ddsdr.cli.options.receiver import add_receiver_options
 from ddsdr.cli.options.reference import add_carrier_option
@@ -19,10 +20,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "Transmitter and receiver must share a clock, and start in the same step as they will when "
         "measuring. Example: ddsdr calibrate loopback --pilot pilot -o radio.json"
     )
-    parser.add_argument("capture", metavar="CAPTURE", help="the pilot, recorded through a cable")
+    parser.add_argument("capture", nargs="+", metavar="CAPTURE", help="the pilot, recorded through a cable")
+    add_join_option(parser)
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE", help="the calibration file (default: standard output)"
     )
+    parser.add_argument("--force", action="store_true", help="replace a file that is not a calibration")
     parser.add_argument(
         "--known-delay",
         type=seconds,
@@ -35,8 +38,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ddsdr.io.atomic import refuse_overwrite
-    from ddsdr.io.results.calibration import calibration_text, write_calibration
+    from ddsdr.io.atomic import atomic_path, refuse_overwrite
+    from ddsdr.io.ownership import is_calibration
+    from ddsdr.io.results.calibration import calibration_text
     from ddsdr.measure.loopback import Loopback, calibration_from
     from ddsdr.measure.text import not_found
     from ddsdr.receiver.options import ReceiverOptions
@@ -44,13 +48,12 @@ def run(args: argparse.Namespace) -> int:
 
     if args.output == Path("-"):
         args.output = None
-    job = CaptureJob(
-        args.capture, args.capture, args, setup_from(args, ReceiverOptions), outputs={}, progress=True
-    )
+    files = one_recording(args, args.capture)
+    job = CaptureJob(files[0], files, args, setup_from(args, ReceiverOptions), outputs={}, progress=True)
     with job.open() as source:
         inputs = (*input_paths(args.pilot), *source.measured.paths)
         if args.output is not None:
-            refuse_overwrite(args.output, inputs)
+            refuse_overwrite(args.output, inputs, force=args.force, is_same_kind=is_calibration)
         run = Loopback(source, job.setup)
         job.read_through(run)
     calibration = calibration_from(run, args.known_delay)
@@ -60,7 +63,8 @@ def run(args: argparse.Namespace) -> int:
     if args.output is None:
         print(calibration_text(calibration), end="")
     else:
-        write_calibration(args.output, calibration, inputs)
+        with atomic_path(args.output, inputs, force=args.force) as temporary:
+            temporary.write_text(calibration_text(calibration), encoding="utf-8")
     report = sys.stderr if args.output is None else sys.stdout
     print(
         f"hardware delay {with_error(calibration.delay_s, calibration.delay_std_s, 's')}, "

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ddsdr.cli import DONE
-from ddsdr.cli.options.capture import add_capture_options, recording_from
+from ddsdr.cli.options.capture import add_capture_options, add_join_option, one_recording, recording_from
 from ddsdr.errors import warn
 from ddsdr.plot.picture_file import check_picture_path, save_picture
 from ddsdr.units import format_quantity
@@ -26,8 +26,12 @@ _TEXT_FIELDS = {"description": "description", "author": "author", "hw": "hardwar
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help="a SigMF, WAV, .npy, .mat, .sdriq or raw recording, or - for a pipe"
+        "file",
+        nargs="+",
+        metavar="FILE",
+        help="a SigMF, WAV, .npy, .mat, .sdriq, Digital RF or raw recording, or - for a pipe",
     )
+    add_join_option(parser)
     parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the spectrum into a .png, .svg or .pdf file"
     )
@@ -36,9 +40,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ddsdr.io.atomic import refuse_overwrite
+
     if args.plot is not None:
         check_picture_path(args.plot)
-    with recording_from(args, args.file, need_rate=args.plot is not None) as recording:
+    with recording_from(args, one_recording(args, args.file), need_rate=args.plot is not None) as recording:
+        if args.plot is not None:
+            refuse_overwrite(args.plot, recording.paths)
         survey = _survey(recording, args)
     facts = _facts(recording, survey)
     print(json.dumps(facts, indent=2) if args.json else _text(facts))

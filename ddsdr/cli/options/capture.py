@@ -7,6 +7,7 @@ import os
 from typing import TYPE_CHECKING
 
 from ddsdr.cli.options.common import byte_count, count, hertz, seconds
+from ddsdr.errors import InputError
 
 if TYPE_CHECKING:
     from ddsdr.io.samples.recording import Recording
@@ -63,9 +64,27 @@ def add_capture_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_join_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--join",
+        action="store_true",
+        help="the files are the parts of one recording that its recorder split; read them as one",
+    )
+
+
+def one_recording(args: argparse.Namespace, names: list[str]) -> list[str]:
+    """The names that a command of one recording was given."""
+    if len(names) > 1 and not args.join:
+        raise InputError(
+            f"this command takes one recording, and {len(names)} are named; "
+            "if they are the parts of one, add --join"
+        )
+    return names
+
+
 def recording_from(
     args: argparse.Namespace,
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | list[str],
     channel: int | None = None,
     *,
     need_rate: bool = True,

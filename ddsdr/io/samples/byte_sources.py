@@ -1,4 +1,4 @@
-"""Where bytes come from, and pieces of such sources read as one."""
+"""Where the bytes of samples come from: a file, an array, or pieces of those read as one."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import accumulate
+from operator import itemgetter
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -31,7 +32,7 @@ Piece = tuple[ByteSource, int, int]  # with its first byte there, and its size
 
 def spliced(name: str, pieces: Sequence[Piece]) -> ByteSource:
     """The pieces one after another. Only one of their sources is open at a time."""
-    offsets = [0, *accumulate(size for _, _, size in pieces)]
+    offsets = [0, *accumulate(map(itemgetter(2), pieces))]
 
     @contextmanager
     def open_stream() -> Iterator[IO[bytes]]:
@@ -70,3 +71,39 @@ class _SplicedStream(io.RawIOBase):
             room = room[received:]
             self._position += received
         return len(buffer) - len(room)
+
+
+def array_source(
+    name: str,
+    open_array: Callable[[], AbstractContextManager[Any]],
+    length: int,
+    frame_bytes: int,
+    time_axis: int,
+) -> ByteSource:
+    """The interleaved samples of anything that slices like a vector or a matrix."""
+
+    @contextmanager
+    def open_stream() -> Iterator[IO[bytes]]:
+        with open_array() as array:
+            yield cast(IO[bytes], _ArrayStream(array, frame_bytes, time_axis))
+
+    return ByteSource(name, length * frame_bytes, open_stream)
+
+
+class _ArrayStream(io.RawIOBase):
+    def __init__(self, array: Any, frame_bytes: int, time_axis: int) -> None:
+        self._array, self._frame_bytes, self._time_axis = array, frame_bytes, time_axis
+        self._position = 0
+
+    def seek(self, position: int, whence: int = io.SEEK_SET) -> int:
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        first, skipped = divmod(self._position, self._frame_bytes)
+        frames = slice(first, -(-(self._position + len(buffer)) // self._frame_bytes))
+        block = self._array[frames] if self._time_axis == 0 else self._array[:, frames].T
+        data = block.tobytes()[skipped : skipped + len(buffer)]
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

@@ -17,6 +17,7 @@ from ddsdr.io.samples.datatypes import Datatype, datatype_of
 # Rate, carrier, start time, bits, filler, and a CRC-32 of those (SDRangel's sdrbase/dsp/filerecord.h).
 _SDRIQ = struct.Struct("<IQQIII")
 _SDRIQ_WORD_BITS = {16: 16, 24: 32}
+_SDRIQ_MOST_SECONDS = 10**11  # early versions count seconds, and later ones milliseconds
 
 
 def is_npy(head: bytes) -> bool:
@@ -31,14 +32,16 @@ def is_sdriq(head: bytes) -> bool:
 
 
 def sdriq_dataset(path: Path, head: bytes) -> Dataset:
-    rate, carrier, _, bits, _, _ = _SDRIQ.unpack_from(head)
+    rate, carrier, start, bits, _, _ = _SDRIQ.unpack_from(head)
+    start_ns = start * (10**6 if start > _SDRIQ_MOST_SECONDS else 10**9) or None
+    capture = Capture.at_computer_time(start_ns, float(carrier))
     word_bits = _SDRIQ_WORD_BITS[bits]
     return Dataset(
         ByteSource.of_file(path),
         "SDRangel",
         Datatype(True, "i", word_bits),
         float(rate) or None,
-        captures=(Capture(header_bytes=_SDRIQ.size, carrier=float(carrier)),),
+        captures=(capture._replace(header_bytes=_SDRIQ.size),),
         scale=2.0 ** (word_bits - bits),
         paths=(path,),
     )

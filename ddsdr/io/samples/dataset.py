@@ -16,6 +16,7 @@ from ddsdr.io.samples.stamps import Gap, StampClock
 
 MAX_CHANNELS = 4096
 MAX_CAPTURES = 2**21
+LEAST_FILLER_RUN = 16  # fewer samples at the least integer may be clipped ones
 
 _OVERRULED_SECONDS = 0.5  # a computer's clock is not this late by chance
 _PROBES, _PROBE_FRAMES = 64, 2**14
@@ -67,7 +68,7 @@ class Dataset:
     carrier_modulus: float | None = None  # the carrier's field overflows at this many hertz
     rate_is_measured: bool = False  # from the stamps, which therefore keep to it whatever the caller gives
     rate_doubt: str = ""  # what to tell a caller who gives no sample rate
-    filler: complex | None = None  # a run of this value stands for lost samples
+    has_filler: bool = False  # a run of the least integer stands for lost samples
     sha512: str | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     paths: tuple[Path, ...] = ()

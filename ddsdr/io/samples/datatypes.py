@@ -14,6 +14,7 @@ COMMON_DATATYPES = "cu8 (rtl_sdr), ci8 (HackRF), ci16_le (UHD sc16) or cf32_le (
 
 _BITS = {"f": (16, 32, 64), "i": (8, 16, 24, 32, 64), "u": (8, 16, 32)}
 _WIDER_IN_SIGMF = {("f", 16): ("f", 32), ("i", 24): ("i", 32), ("i", 64): ("f", 64)}  # it lacks these
+_COMPLEX_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")}
 _ALIASES = {
     **{f"{prefix}{bits}": f"ci{bits}" for prefix in ("sc", "cs") for bits in (8, 16, 32)},
     "fc32": "cf32",
@@ -62,6 +63,12 @@ class Datatype:
         stored = raw.view(f"{'>' if self.big_endian else '<'}{self.kind}{self.bits // 8}")
         return stored.astype(stored.dtype.newbyteorder("="), copy=False)
 
+    def is_filler(self, numbers: np.ndarray) -> np.ndarray:
+        """Which unpacked numbers are what Digital RF puts for a missing one: NaN, or the least integer."""
+        if self.kind == "f":
+            return np.asarray(np.isnan(numbers))
+        return np.asarray(numbers == np.iinfo(numbers.dtype).min)
+
     def to_samples(self, numbers: np.ndarray) -> np.ndarray:
         """Unpacked numbers as complex64, with an integer type's full scale at 1."""
         with np.errstate(over="ignore", invalid="ignore"):  # a wrong datatype has its own warning
@@ -93,3 +100,17 @@ def datatype_of(dtype: np.dtype, name: str, *, paired: bool = False) -> Datatype
     bits = dtype.itemsize * 8
     stem = f"cf{bits // 2}" if dtype.kind == "c" else f"{'c' if paired else 'r'}{dtype.kind}{bits}"
     return parse_datatype(stem + ("_be" if dtype.str[0] == ">" else ""), name)
+
+
+def datatype_of_array(dtype: np.dtype) -> Datatype | None:
+    """`datatype_of`, also for records of I and Q as HDF5 holds them. None if they cannot be samples."""
+    names = dtype.names or ()
+    is_pair = tuple(name.lower() for name in names) in _COMPLEX_FIELDS
+    is_pair = is_pair and dtype == np.dtype([(name, dtype[0]) for name in names])
+    number = dtype[0] if is_pair else dtype
+    if number.kind not in ("fiu" if is_pair else "cfiu"):
+        return None
+    try:
+        return datatype_of(number, "", paired=is_pair)
+    except InputError:
+        return None

@@ -12,7 +12,9 @@ from ddsdr.errors import InputError
 from ddsdr.io.samples.byte_sources import ByteSource
 from ddsdr.io.samples.containers import is_npy, is_sdriq, npy_datasets, sdriq_dataset
 from ddsdr.io.samples.dataset import Dataset
+from ddsdr.io.samples.digital_rf import PROPERTIES, digital_rf_dataset, digital_rf_files, is_digital_rf_file
 from ddsdr.io.samples.gnuradio_meta import detached_header, is_meta_header, meta_dataset
+from ddsdr.io.samples.hdf5 import HDF5_MAGIC
 from ddsdr.io.samples.raw_names import raw_dataset
 from ddsdr.io.samples.sigmf_metadata import read_metadata
 from ddsdr.io.samples.sigmf_reader import (
@@ -23,6 +25,7 @@ from ddsdr.io.samples.sigmf_reader import (
     sigmf_datasets,
     with_ending,
 )
+from ddsdr.io.samples.unread_formats import HEAD_BYTES, refuse_unread_format
 from ddsdr.io.samples.variables import holds_variables, split_variable, variable_dataset
 from ddsdr.io.samples.wav_reader import is_wav, wav_dataset
 
@@ -32,9 +35,9 @@ _UNPACKERS = {".gz": "zcat", ".xz": "xzcat", ".bz2": "bzcat", ".zst": "zstdcat"}
 
 
 def find_datasets(name: str | os.PathLike[str], *, as_raw: bool = False) -> list[Dataset]:
-    """What a file, a SigMF stem or "-" holds. Several datasets count as that many more channels.
+    """What a file, a SigMF stem, a Digital RF folder or "-" holds.
 
-    With `as_raw`, no header in the file is looked for.
+    Several datasets count as that many more channels. With `as_raw`, no header in the file is looked for.
     """
     if os.fspath(name) == "-":
         if sys.stdin is None or sys.stdin.isatty():
@@ -42,6 +45,11 @@ def find_datasets(name: str | os.PathLike[str], *, as_raw: bool = False) -> list
         return [Dataset(ByteSource("standard input", None, lambda: nullcontext(sys.stdin.buffer)), "raw")]
     name, variable = split_variable(os.fspath(name))
     path = _existing(Path(name))
+    if path.is_dir() or path.name == PROPERTIES:
+        folder = path if path.is_dir() else path.parent
+        if files := digital_rf_files(folder):
+            return [digital_rf_dataset(folder, files)]
+        raise InputError(f"{folder} is a folder; name a recording in it")
     if not path.is_file():
         return [raw_dataset(path)]  # a named pipe: a look at its first bytes would use them up
     lowered = path.name.lower()
@@ -57,13 +65,15 @@ def find_datasets(name: str | os.PathLike[str], *, as_raw: bool = False) -> list
     if as_raw:
         return [raw_dataset(path)]
     with path.open("rb") as stream:
-        head = stream.read(1024)
+        head = stream.read(HEAD_BYTES)
     if is_wav(head):
         return [wav_dataset(path)]
     if is_npy(head):
         return npy_datasets(path)
     if is_sdriq(head):
         return [sdriq_dataset(path, head)]
+    if head.startswith(HDF5_MAGIC) and is_digital_rf_file(path):
+        return [digital_rf_dataset(path, [path])]
     if holds_variables(path, head):
         return [variable_dataset(path, head, variable)]
     if is_meta_header(head):
@@ -72,6 +82,7 @@ def find_datasets(name: str | os.PathLike[str], *, as_raw: bool = False) -> list
         return [meta_dataset(path.with_suffix(""), path)]
     if headers := detached_header(path):
         return [meta_dataset(path, headers)]
+    refuse_unread_format(str(path), head)
     _refuse_if_not_raw(path)
     return [raw_dataset(path)]
 
@@ -89,7 +100,7 @@ def _existing(path: Path) -> Path:
             if found := with_ending(stem, ending):
                 return found
     if path.is_dir():
-        raise InputError(f"{path} is a folder; name a recording in it")
+        return path
     if path.suffix == DATA and (meta := with_ending(str(path.with_suffix("")), META)):
         return meta  # which then says what is missing
     close = []

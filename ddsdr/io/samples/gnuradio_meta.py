@@ -8,7 +8,10 @@ from __future__ import annotations
 import math
 import re
 import struct
+from collections import Counter
 from collections.abc import Iterator
+from fractions import Fraction
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -32,6 +35,8 @@ _COMPONENTS = {
     6: ("f", 64),
 }
 _COMPUTED_NS = 2  # a stamp this near the sink's own sum is that sum
+_USUAL_SEGMENT = 10**6  # items; the sink's default
+_SIMPLE_TERMS = 100  # a relative rate is a ratio of small numbers, or one over a whole number
 
 
 class _Header(NamedTuple):
@@ -72,6 +77,13 @@ def meta_dataset(path: Path, detached: Path | None) -> Dataset:
     unread = max(present - stated, 0) if headers[-1].data_bytes and not detached else 0
     if unread:
         warn(f"the last {unread:,} bytes of {path} follow no readable header, and are not read")
+    clock_rate = _other_clock_rate(headers)
+    rate_doubt = ""
+    if clock_rate:
+        rate_doubt = (
+            f"its times count {clock_rate:.10g} S/s, as a File Meta Sink's do with a relative rate of "
+            f"{clock_rate / rate:.6g}; they are not taken for gaps. Give the true rate as --sample-rate"
+        )
     if present == stated and not headers[-1].data_bytes and len(headers) > 1:
         unread = 0 if detached else headers[-1].length
         headers.pop()
@@ -81,20 +93,57 @@ def meta_dataset(path: Path, detached: Path | None) -> Dataset:
         datatype=datatype,
         sample_rate=rate or None,
         channels=item_bytes // datatype.sample_bytes,
-        captures=tuple(_captures(headers, inline=detached is None)),
+        captures=tuple(_captures(headers, clock_rate or rate, inline=detached is None)),
+        rate_doubt=rate_doubt,
         trailing_bytes=unread,
         stereo_is_iq=True,
         paths=(path, detached) if detached else (path,),
     )
 
 
-def _captures(headers: list[_Header], inline: bool) -> Iterator[Capture]:
-    """Only a time that came from a tag is a stamp.
+def _other_clock_rate(headers: list[_Header]) -> float | None:
+    """The rate by which the sink kept its time, if that is not the rate in its headers.
 
-    The sink starts at 0 and adds to its time when a segment is full. At any other tag it repeats its time,
-    and lags from then on.
+    Until an rx_rate tag comes, the headers have the sink's Sample Rate as it was given, but its time moves on
+    by that times its Relative Rate Change. This shows after each full segment.
     """
     _, item_bytes, rate = headers[0].layout
+    full = max(header.data_bytes for header in headers)
+    # The sink follows each full segment with a header, even the last. So these segments were cut by tags.
+    if not rate or headers[-1].data_bytes == full:
+        return None
+    count = full // item_bytes
+    steps = [
+        after.time_ns - before.time_ns for before, after in pairwise(headers) if before.data_bytes == full
+    ]
+    steps = [step for step in steps if step > 0]
+    if not steps or any(abs(step - count / rate * 1e9) <= _COMPUTED_NS for step in steps):
+        return None
+    usual = Counter(steps).most_common(1)[0][0]
+    alike = [step for step in steps if abs(step - usual) <= _COMPUTED_NS]
+    measured = count * len(alike) / sum(alike) * 1e9
+    ratio = _simple_ratio(measured / rate)
+    is_simple = bool(ratio) and abs(count / (rate * ratio) * 1e9 - usual) <= _COMPUTED_NS
+    # One step alone may as well be a tag after a loss.
+    is_untagged = headers[0].time_ns == 0 or count == _USUAL_SEGMENT
+    if len(alike) > max(1, len(steps) / 2) or (is_simple and is_untagged):
+        return rate * ratio if is_simple else measured
+    return None
+
+
+def _simple_ratio(ratio: float) -> float:
+    if ratio < 1 / _SIMPLE_TERMS:
+        return 1 / round(1 / ratio)
+    return float(Fraction(ratio).limit_denominator(_SIMPLE_TERMS))
+
+
+def _captures(headers: list[_Header], rate: float, inline: bool) -> Iterator[Capture]:
+    """Only a time that came from a tag is a stamp.
+
+    The sink starts at 0 and adds to its time, at `rate`, when a segment is full. At any other tag it repeats
+    its time, and lags from then on.
+    """
+    _, item_bytes, _ = headers[0].layout
     sample = repeated = computed = 0
     for header in headers:
         is_own = header.time_ns == repeated or abs(header.time_ns - computed) <= _COMPUTED_NS

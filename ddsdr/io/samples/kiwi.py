@@ -23,6 +23,8 @@ _MOST_RATE_ERROR = 0.02  # of the header's whole number, which is furthest off a
 
 def with_kiwi_stamps(dataset: Dataset, samples: np.ndarray, bodies: bytes) -> Dataset:
     """The dataset with its times and true rate. `bodies` has a `kiwi` chunk for each of `samples`."""
+    if dataset.datatype and dataset.channels == 2:  # I and Q for certain, even if the pilot could be sound
+        dataset = dataset.read_as(replace(dataset.datatype, is_complex=True))
     stamps = np.frombuffer(bodies, _STAMP)
     usable = (stamps["fix_age"] < _NO_FIX) & (stamps["second_of_week"] > 0)
     usable[:_STALE_STAMPS] = False

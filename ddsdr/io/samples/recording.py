@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
 import os
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import IO, Any, NamedTuple
 from weakref import WeakSet
 
@@ -21,11 +23,13 @@ from ddsdr.errors import (
     warn,
 )
 from ddsdr.io.samples.containers import is_npy
-from ddsdr.io.samples.dataset import Dataset, Segment, segments_of, warn_of_torn_sample
+from ddsdr.io.samples.dataset import LEAST_FILLER_RUN, Dataset, Segment, segments_of, warn_of_torn_sample
 from ddsdr.io.samples.datatypes import COMMON_DATATYPES, Datatype, parse_datatype
 from ddsdr.io.samples.formats import find_datasets
+from ddsdr.io.samples.parts import in_order, joined
 from ddsdr.io.samples.sample_checks import PROBE_BYTES, clipped_share, likelier_datatype
 from ddsdr.io.samples.stamps import Gap
+from ddsdr.io.samples.unread_formats import HEAD_BYTES, refuse_unread_format
 from ddsdr.io.samples.wav_reader import is_wav
 from ddsdr.units import format_quantity
 
@@ -40,7 +44,7 @@ class Chunk(NamedTuple):
 
 
 def open_recording(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     datatype: str | None = None,
     sample_rate: float | None = None,
@@ -54,10 +58,11 @@ def open_recording(
     header_bytes: int | None = None,
     ignore_timestamps: bool = False,
 ) -> Recording:
-    """Open a SigMF, WAV, .npy, MATLAB, HDF5, .sdriq, File Meta Sink or raw file, or "-" for standard input.
+    """Open a SigMF, WAV, .npy, MATLAB, HDF5, Digital RF, .sdriq, File Meta Sink or raw recording.
 
     Args:
-        path: The file. Either file of a SigMF pair, or their stem, will do. "run.mat:rx" names a variable.
+        path: The file. Either file of a SigMF pair, or their stem, will do. "run.mat:rx" names a variable,
+            and "-" standard input. A list names the parts of a recording that its recorder split, in order.
         datatype: A SigMF datatype such as "ci16_le"; supplies or overrides the file's.
         sample_rate: In Hz; supplies or overrides the file's.
         channel: Counted from 0, and on through the recordings of a collection or an archive.
@@ -79,52 +84,83 @@ def open_recording(
         ...     print(recording, recording.read().shape)
         <Recording 'rx.bin': 900 ci16_le samples at 1 MS/s> (900,)
     """
-    require_path(path)
+    names = _names(path)
     require_flag("real_channels", real_channels)
     require_flag("ignore_timestamps", ignore_timestamps)
     asked = None if datatype is None else parse_datatype(datatype)
-    index = channel = require_count("--channel", channel, least=0)
+    channel = require_count("--channel", channel, least=0)
     if num_channels is not None:
         num_channels = require_count("--num-channels", num_channels)
     if header_bytes is not None:
         header_bytes = require_count("--header-bytes", header_bytes, least=0)
     try:
-        datasets = [
-            dataset.laid_out(num_channels, header_bytes).read_as(asked, real_channels=real_channels)
-            for dataset in find_datasets(path, as_raw=header_bytes is not None)
-        ]
+        parts = _parts(names, num_channels, header_bytes)
+        if asked is not None:  # it sets the size of a sample, which joining needs
+            parts = [[part.read_as(asked) for part in each] for each in parts]
+        datasets = [joined(each).read_as(asked, real_channels=real_channels) for each in parts]
     except OSError as error:
-        raise InputError(f"{error.filename or path}: {error.strerror}") from None
-    channels = sum(dataset.distinct_channels for dataset in datasets)
-    for dataset in datasets:
-        if index < dataset.distinct_channels:
-            break
-        index -= dataset.distinct_channels
-    else:
-        has = "only channel 0" if channels == 1 else f"channels 0 to {channels - 1}"
-        if datasets[0].equal_channels:
-            has += " (its two channels are equal, and count as one)"
-        elif datasets[0].stereo_is_iq and channels == 1 and channel == 1:
-            has += " (a stereo pair is read as I and Q, unless --datatype names a real type)"
-        elif datasets[0].format == "raw" and num_channels is None:
-            has += " (for interleaved channels, give --num-channels)"
-        raise InputError(f"there is no channel {channel}: {path} has {has}")
+        raise InputError(f"{error.filename or names[0]}: {error.strerror}") from None
+    number, index = _find_channel(datasets, channel, names[0], num_channels)
+    dataset = datasets[number]
     if sample_rate is None:
         sample_rate = dataset.sample_rate
+        if sample_rate and dataset.rate_doubt:
+            warn(f"{names[0]} is read at {sample_rate:.10g} S/s, but {dataset.rate_doubt}")
     else:
         sample_rate = require_positive("--sample-rate", sample_rate)
-        if dataset.sample_rate and not math.isclose(sample_rate, dataset.sample_rate, rel_tol=1e-12):
-            warn(f"{path} is marked as {dataset.sample_rate:.10g} S/s; using {sample_rate:.10g}, as asked")
+        stated = None if dataset.rate_doubt else dataset.sample_rate
+        if stated and not math.isclose(sample_rate, stated, rel_tol=1e-12):
+            warn(f"{names[0]} is marked as {stated:.10g} S/s; using {sample_rate:.10g}, as asked")
     if dataset.datatype is None or (need_rate and sample_rate is None):
         raise _missing(dataset, rate_too=need_rate and sample_rate is None)
     recording = Recording(
         dataset, dataset.datatype, sample_rate, index, start, duration, not ignore_timestamps
     )
-    recording.channels = channels
+    recording.channels = sum(each.distinct_channels for each in datasets)
     recording.paths = list(dict.fromkeys(file for each in datasets for file in each.paths))
     if verify_hash:
-        recording.hash_verified = _verify_hash(dataset)
+        recording.hash_verified = all([_verify_hash(part) for part in parts[number]])
     return recording
+
+
+def _names(path: Any) -> list[str]:
+    given = path if isinstance(path, list | tuple) and path else [path]
+    for each in given:
+        require_path(each)
+    return [os.fspath(each) for each in given]
+
+
+def _parts(names: list[str], num_channels: int | None, header_bytes: int | None) -> list[list[Dataset]]:
+    """For each dataset of the recording, its part in each file."""
+    files: dict[str, list[Dataset]] = {}
+    for name in names:
+        found = find_datasets(name, as_raw=header_bytes is not None)
+        # A wildcard gives both files of a SigMF pair, which are one part.
+        files.setdefault(found[0].source.name, [each.laid_out(num_channels, header_bytes) for each in found])
+    if len({len(found) for found in files.values()}) > 1:
+        raise InputError(
+            f"{names[0]} and the files after it differ in their channels; join only files that are alike"
+        )
+    return [list(each) for each in zip(*(files[name] for name in in_order(list(files))), strict=True)]
+
+
+def _find_channel(
+    datasets: list[Dataset], channel: int, name: str, num_channels: int | None
+) -> tuple[int, int]:
+    """Which dataset has the channel, and its number there."""
+    channels = 0
+    for number, dataset in enumerate(datasets):
+        if channel < channels + dataset.distinct_channels:
+            return number, channel - channels
+        channels += dataset.distinct_channels
+    has = "only channel 0" if channels == 1 else f"channels 0 to {channels - 1}"
+    if datasets[0].equal_channels:
+        has += " (its two channels are equal, and count as one)"
+    elif datasets[0].stereo_is_iq and channels == 1 and channel == 1:
+        has += " (a stereo pair is read as I and Q, unless --datatype names a real type)"
+    elif datasets[0].format == "raw" and num_channels is None:
+        has += " (for interleaved channels, give --num-channels)"
+    raise InputError(f"there is no channel {channel}: {name} has {has}")
 
 
 class Recording:
@@ -137,6 +173,7 @@ class Recording:
         length: Samples in the chosen part; None for a pipe.
         first_sample: Index in the file of the chosen part's first sample.
         carrier: Centre frequency in Hz at that sample, if known.
+        carrier_modulus: The frequency in Hz at which the file's field for the carrier overflows, if it can.
         boundaries: The breaks that the file declares in the chosen part, by the first sample after each.
         metadata: The SigMF metadata; empty for other formats.
         paths: Every file that belongs to the recording.
@@ -161,7 +198,7 @@ class Recording:
         self.name, self.format = dataset.source.name, dataset.format
         self.datatype, self.is_complex = datatype.name, datatype.is_complex
         self.channels, self.metadata, self.paths = dataset.channels, dataset.metadata, list(dataset.paths)
-        self.known_rate = sample_rate
+        self.known_rate, self.carrier_modulus = sample_rate, dataset.carrier_modulus
         self.hash_verified = False
         self._source, captures, total = dataset.source, dataset.captures, None
         if dataset.source.size is not None:
@@ -213,6 +250,15 @@ class Recording:
             first = chunk.offset - self.first_sample
             samples[first : first + len(chunk.samples)] = chunk.samples
         return samples
+
+    def with_carrier_raised(self, hertz: float) -> Recording:
+        """A copy whose carriers are all that much higher. Closing either closes both."""
+        raised = copy.copy(self)
+        raised.segments = [
+            replace(each, carrier=each.carrier and each.carrier + hertz) for each in self.segments
+        ]
+        raised.carrier = _carrier(raised.segments[0])
+        return raised
 
     def close(self) -> None:
         for reader in list(self._readers):
@@ -282,19 +328,29 @@ class Recording:
             offset, gap = offset + count, None
 
     def _decode(self, raw: np.ndarray, offset: int) -> np.ndarray:
-        if offset == 0 and self.length is None and (is_wav(head := raw[:12].tobytes()) or is_npy(head)):
-            raise InputError(
-                f"{self.name} carries a WAV or .npy file; pipe raw samples only, or name the file"
-            )
+        if offset == 0 and self.length is None:
+            self._require_raw(raw[:HEAD_BYTES].tobytes())
         if self._dataset.channels > 1:
             sample = np.dtype((np.void, self._datatype.sample_bytes))
             if self._taken_for_equal:
                 self._check_still_equal(raw.view(sample), offset)
             raw = raw.view(sample)[self._channel :: self._dataset.channels].copy().view(np.uint8)
         numbers = self._datatype.unpack(raw)
+        if self._dataset.has_filler and (lost := _filler_runs(numbers, self._datatype)).any():
+            samples = self._datatype.to_samples(numbers)
+            samples[lost] = np.nan
+            return samples
         self._check(raw, numbers, offset)
         samples = self._datatype.to_samples(numbers)
         return samples if self._dataset.scale == 1 else samples * np.float32(self._dataset.scale)
+
+    def _require_raw(self, head: bytes) -> None:
+        if is_wav(head) or is_npy(head):
+            raise InputError(
+                f"{self.name} carries a WAV or .npy file; pipe raw samples only, or name the file"
+            )
+        if not self._dataset.captures[0].header_bytes:
+            refuse_unread_format(self.name, head)
 
     def _check_still_equal(self, stored: np.ndarray, offset: int) -> None:
         if (differing := np.flatnonzero(stored[::2] != stored[1::2])).size:
@@ -330,6 +386,18 @@ def _carrier(segment: Segment) -> float | None:
     return segment.carrier if segment.carrier and segment.carrier > 0 else None  # 0 stands for baseband
 
 
+def _filler_runs(numbers: np.ndarray, datatype: Datatype) -> np.ndarray:
+    """Which samples stand for lost ones."""
+    is_filler = datatype.is_filler(numbers)
+    if datatype.is_complex:
+        is_filler = is_filler[::2] & is_filler[1::2]
+    edges = np.flatnonzero(np.diff(is_filler, prepend=False, append=False)).reshape(-1, 2)
+    lost = np.zeros(len(is_filler), bool)
+    for start, stop in edges[edges[:, 1] - edges[:, 0] >= LEAST_FILLER_RUN]:
+        lost[start:stop] = True
+    return lost
+
+
 def _read_bytes(stream: Any, count: int) -> np.ndarray:
     """`count` bytes, or fewer at the end, in a new array that the caller may keep."""
     raw = np.empty(count, np.uint8)
@@ -348,7 +416,7 @@ def _missing(dataset: Dataset, *, rate_too: bool) -> InputError:
         lacks.append("sample rate (core:sample_rate)" if dataset.metadata else "sample rate")
         cures.append("--sample-rate, such as 2.4M")
     name = dataset.source.name
-    hint = ""
+    hint = f" ({dataset.rate_doubt})" if rate_too and dataset.rate_doubt else ""
     if dataset.datatype is None and dataset.source.size is not None:
         with dataset.source.open() as stream:
             stream.seek(dataset.captures[0].header_bytes)

@@ -77,7 +77,7 @@ def captures_of(metadata: dict[str, Any], name: str) -> tuple[Capture, ...]:
             f"{name}: core:datetime {unread[0]!r:.40} is not a time such as 2024-05-01T12:00:00.25Z, "
             "so a time jump between captures cannot be seen"
         )
-    return tuple(
+    captures = [
         Capture(
             start=entry.get("core:sample_start", offset) - offset,
             header_bytes=entry.get("core:header_bytes", 0),
@@ -87,7 +87,12 @@ def captures_of(metadata: dict[str, Any], name: str) -> tuple[Capture, ...]:
             time_digits=_fraction_digits(str(entry.get("core:datetime"))),
         )
         for entry, time in zip(entries, times, strict=True)
-    )
+    ]
+    # The offset places a file among the parts of a split recording.
+    place = metadata["global"].get("core:offset")
+    if place and all(capture.global_index is None for capture in captures):
+        captures[0] = captures[0]._replace(global_index=place + captures[0].start)
+    return tuple(captures)
 
 
 def declared_extensions(declared: object) -> list[Mapping[str, Any]]:

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-import io
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddsdr.errors import InputError, warn
-from ddsdr.io.samples.byte_sources import ByteSource
-from ddsdr.io.samples.dataset import Dataset
-from ddsdr.io.samples.datatypes import Datatype, datatype_of
+from ddsdr.io.samples.byte_sources import array_source
+from ddsdr.io.samples.dataset import Capture, Dataset
+from ddsdr.io.samples.datatypes import Datatype, datatype_of_array
+from ddsdr.io.samples.hdf5 import HDF5_MAGIC, hdf5_array, hdf5_file
+from ddsdr.io.samples.variable_settings import stated_tuning
 
 _WITH_VARIABLE = re.compile(r"(.+?\.(?:mat|h5|hdf5?|he5)):(.+)", re.I | re.DOTALL)
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _MATLAB_HEADER_BYTES = 512  # before the HDF5 of a version 7.3 file
-_COMPLEX_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")}
 _LEAST_SAMPLES = 16  # a shorter variable is a setting, unless it is asked for
 _MOST_LIKELY_CHANNELS = 8
 _NAMES_SHOWN = 12
@@ -33,6 +32,11 @@ class _Variable(NamedTuple):
     open: Callable[[], AbstractContextManager[Any]]  # gives something that slices like an array
 
 
+class _Contents(NamedTuple):
+    variables: dict[str, _Variable]
+    settings: dict[str, float]  # the single real numbers, by name
+
+
 def split_variable(name: str) -> tuple[str, str | None]:
     """FILE.mat:VARIABLE as its two parts, unless a file has that very name."""
     match = _WITH_VARIABLE.fullmatch(name)
@@ -40,14 +44,14 @@ def split_variable(name: str) -> tuple[str, str | None]:
 
 
 def holds_variables(path: Path, head: bytes) -> bool:
-    return head.startswith((_HDF5, b"MATLAB ")) or path.suffix.lower() == ".mat"
+    return head.startswith((HDF5_MAGIC, b"MATLAB ")) or path.suffix.lower() == ".mat"
 
 
 def variable_dataset(path: Path, head: bytes, asked: str | None) -> Dataset:
     """A vector is one channel. In a matrix the longer axis is time; two real channels are I and Q."""
     asked = asked and asked.strip("/")
-    is_hdf5 = head.startswith(_HDF5) or head.startswith(_HDF5, _MATLAB_HEADER_BYTES)
-    variables = _hdf5_variables(path) if is_hdf5 else _matlab_variables(path)
+    is_hdf5 = head.startswith(HDF5_MAGIC) or head.startswith(HDF5_MAGIC, _MATLAB_HEADER_BYTES)
+    variables, settings = _hdf5_contents(path) if is_hdf5 else _matlab_contents(path)
     name = _choose(path, variables, asked)
     shape, datatype, open_array = variables[name]
     channels = int(np.prod(shape)) // max(shape)
@@ -56,15 +60,19 @@ def variable_dataset(path: Path, head: bytes, asked: str | None) -> Dataset:
             f"{path}:{name} is read as {channels} channels of {max(shape):,} samples; "
             "if they are frames of one channel, save them as one vector"
         )
-
-    @contextmanager
-    def open_stream() -> Iterator[IO[bytes]]:
-        with open_array() as array:
-            yield cast(IO[bytes], _Interleaved(array, channels * datatype.sample_bytes))
-
-    source = ByteSource(f"{path}:{name}", max(shape) * channels * datatype.sample_bytes, open_stream)
-    kind = "HDF5" if head.startswith(_HDF5) else "MATLAB"
-    return Dataset(source, kind, datatype, channels=channels, stereo_is_iq=True, paths=(path,))
+    frame_bytes, time_axis = channels * datatype.sample_bytes, shape.index(max(shape))
+    tuning = stated_tuning(settings, name)
+    return Dataset(
+        source=array_source(f"{path}:{name}", open_array, max(shape), frame_bytes, time_axis),
+        format="HDF5" if head.startswith(HDF5_MAGIC) else "MATLAB",
+        datatype=datatype,
+        sample_rate=tuning.sample_rate,
+        channels=channels,
+        captures=(Capture(carrier=tuning.carrier),),
+        stereo_is_iq=True,
+        rate_doubt=tuning.doubt,
+        paths=(path,),
+    )
 
 
 def _choose(path: Path, variables: dict[str, _Variable], asked: str | None) -> str:
@@ -87,19 +95,21 @@ def _choose(path: Path, variables: dict[str, _Variable], asked: str | None) -> s
 
 
 def _samples_in(array: Any, open_array: Callable[[], AbstractContextManager[Any]]) -> _Variable | None:
-    dtype, shape = array.dtype, array.shape or ()
-    fields = tuple(name.lower() for name in dtype.names or ())
-    is_pair = fields in _COMPLEX_FIELDS and dtype == np.dtype([(name, dtype[0]) for name in dtype.names])
-    number = dtype[0] if is_pair else dtype
-    if number.kind not in ("fi" if is_pair else "cfiu") or len(shape) not in (1, 2) or 0 in shape:
+    datatype, shape = datatype_of_array(array.dtype), array.shape or ()
+    if datatype is None or len(shape) not in (1, 2) or 0 in shape:
         return None
-    try:
-        return _Variable(shape, datatype_of(number, "", paired=is_pair), open_array)
-    except InputError:
-        return None
+    return _Variable(shape, datatype, open_array)
 
 
-def _matlab_variables(path: Path) -> dict[str, _Variable]:
+def _settings_in(values: dict[str, Any]) -> dict[str, float]:
+    return {
+        name: float(np.ravel(value[()])[0])
+        for name, value in values.items()
+        if getattr(value, "size", 0) == 1 and value.dtype.kind in "fiu"
+    }
+
+
+def _matlab_contents(path: Path) -> _Contents:
     """Up to version 7, in which variables are compressed whole, and so are read into memory."""
     from scipy.io import loadmat, whosmat
 
@@ -123,7 +133,7 @@ def _matlab_variables(path: Path) -> dict[str, _Variable]:
             f"{path} is damaged, or no binary MAT-file ({error!s:.80}); in Octave, save with -v7"
         ) from None
     found = {name: _samples_in(array, partial(nullcontext, array)) for name, array in arrays.items()}
-    return {name: variable for name, variable in found.items() if variable}
+    return _Contents({name: variable for name, variable in found.items() if variable}, _settings_in(arrays))
 
 
 def _matlab_arrays(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -137,52 +147,28 @@ def _matlab_arrays(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[s
             yield prefix + name, value
 
 
-def _hdf5_variables(path: Path) -> dict[str, _Variable]:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(
-            f"{path} is HDF5, as MATLAB 7.3 files are, and reading it needs h5py; run 'pip install h5py'"
-        ) from None
-
-    @contextmanager
-    def open_array(name: str) -> Iterator[Any]:
-        with h5py.File(path, "r") as file:
-            yield file[name]
-
-    variables = {}
+def _hdf5_contents(path: Path) -> _Contents:
+    contents = _Contents({}, {})
 
     def visit(name: str, node: Any) -> None:
-        if not isinstance(node, h5py.Dataset) or name.startswith("#"):  # MATLAB's cells and objects
-            return
         kind = node.attrs.get("MATLAB_class")
-        if kind not in (b"char", b"logical") and (found := _samples_in(node, partial(open_array, name))):
-            variables[name if kind is None else name.replace("/", ".")] = found
+        if name.startswith("#") or kind in (b"char", b"logical"):  # "#" holds MATLAB's cells and objects
+            return
+        shown = name if kind is None else name.replace("/", ".")
+        values = {f"{shown}/{key}".lstrip("/"): value for key, value in _attributes(node)}
+        if hasattr(node, "dtype"):  # a dataset, and no group
+            values[shown] = node
+            if found := _samples_in(node, partial(hdf5_array, path, name)):
+                contents.variables[shown] = found
+        contents.settings.update(_settings_in(values))
 
-    try:
-        with h5py.File(path, "r") as file:
-            file.visititems(visit)
-    except (OSError, RuntimeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged, cut short or still being written ({error!s:.80})") from None
-    return variables
+    with hdf5_file(path) as file:
+        visit("", file)
+        file.visititems(visit)
+    return contents
 
 
-class _Interleaved(io.RawIOBase):
-    """An array's bytes with time as the slow axis, fetched a slice at a time."""
-
-    def __init__(self, array: Any, frame_bytes: int) -> None:
-        self._array, self._frame_bytes, self._position = array, frame_bytes, 0
-
-    def seek(self, position: int, whence: int = io.SEEK_SET) -> int:
-        self._position = position
-        return position
-
-    def readinto(self, buffer: Any) -> int:
-        first, skipped = divmod(self._position, self._frame_bytes)
-        frames = slice(first, -(-(self._position + len(buffer)) // self._frame_bytes))
-        shape = self._array.shape
-        block = self._array[frames] if shape[0] >= shape[-1] else self._array[:, frames].T
-        data = block.tobytes()[skipped : skipped + len(buffer)]
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+def _attributes(node: Any) -> Iterator[tuple[str, Any]]:
+    for key in node.attrs:
+        with suppress(OSError, TypeError):  # of a type that h5py cannot read
+            yield key, node.attrs[key]

@@ -71,7 +71,7 @@ def wav_dataset(path: Path) -> Dataset:
     if not stamps:
         return dataset
     # Each stamp dates the first sample of the data chunk that follows it.
-    first_samples = np.cumsum([0, *(size for _, _, size in pieces)]) // frame_bytes
+    first_samples = np.cumsum([0] + [size for _, _, size in pieces]) // frame_bytes
     places = np.fromiter(chain.from_iterable(each.starts for each in stamps), np.int64)
     following = np.searchsorted([start for _, start, _ in pieces], places)
     return with_kiwi_stamps(dataset, first_samples[following], b"".join(each.bodies for each in stamps))
