@@ -15,9 +15,12 @@ from ddsdr.errors import InputError, require_count, require_positive, warn
 from ddsdr.io.samples.recording import Chunk, Recording, open_recording
 from ddsdr.io.samples.stamps import Gap
 from ddsdr.measure.options import Setup
+from ddsdr.units import format_quantity
 
 Capture = str | os.PathLike[str] | Recording | ArrayLike
 _CHUNK = 2**18
+_SAME_BAND_RATIO = 1.2  # the channels of one band, such as Wi-Fi's at 5 GHz, lie closer than this
+_UNWRAP_REACH = 100e6  # hertz from the pilot's carrier; further off, a wrap is no likelier than a converter
 
 
 class ArrayChannel:
@@ -101,6 +104,7 @@ def open_channels(
 
         measured, reference = opened(channel), setup.reference_channel
         _match(measured, setup)
+        measured = _with_carrier_checked(measured, setup)
         yield Source(name, measured, opened(reference) if isinstance(reference, int) else reference)
 
 
@@ -114,7 +118,7 @@ def open_source(capture: Capture, sample_rate: float | None, channel: int, setup
                 "open_recording, and a second open recording as reference_channel"
             )
         _match(capture, setup)
-        yield Source(capture.name, capture, setup.reference_channel)
+        yield Source(capture.name, _with_carrier_checked(capture, setup), setup.reference_channel)
         return
 
     def open_channel(index: int) -> AnyChannel:
@@ -152,3 +156,30 @@ def _match(channel: AnyChannel, setup: Setup) -> None:
             "pilot overlaps its mirror image and Doppler has no sign. Give the intermediate frequency, or "
             + cure
         )
+
+
+def _with_carrier_checked(channel: AnyChannel, setup: Setup) -> AnyChannel:
+    """Hold the capture's carrier against the pilot's. The capture's wins, and scales every speed."""
+    designed = setup.pilot.carrier
+    if not (isinstance(channel, Recording) and channel.carrier and designed) or "carrier" in setup.receiver:
+        return channel
+    heard = setup.carrier_at(channel.carrier) or designed
+    if channel.carrier_modulus:
+        lost = round((designed - heard) / channel.carrier_modulus) * channel.carrier_modulus
+        if lost > 0 and abs(heard + lost - designed) <= _UNWRAP_REACH:
+            warn(
+                f"{channel.name} gives its carrier as {_hertz(channel.carrier)}, in a field that wraps at "
+                f"{format_quantity(channel.carrier_modulus, 'Hz', 4)}; it is taken as "
+                f"{_hertz(channel.carrier + lost)}, which fits the pilot's. Give --carrier to set it yourself"
+            )
+            return channel.with_carrier_raised(lost)
+    if max(heard / designed, designed / heard) > _SAME_BAND_RATIO:
+        warn(
+            f"the capture's carrier is {_hertz(heard)}, far from the pilot's {_hertz(designed)}. Speeds go "
+            "by the capture's; if that is not the frequency on the air, as behind a converter, give --carrier"
+        )
+    return channel
+
+
+def _hertz(frequency: float) -> str:
+    return format_quantity(frequency, "Hz", 10)
