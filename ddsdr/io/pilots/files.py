@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ddsdr.errors import InputError, require_finite, require_path, warn
+from ddsdr.errors import InputError, require_finite, require_path, require_positive, warn
+from ddsdr.io.pilots.chips import holds_chips, read_chips
 from ddsdr.io.pilots.layout import MAX_LOOP_SAMPLES, Layout, plan_layout
 from ddsdr.io.pilots.metadata import (
     PilotMetadata,
@@ -29,6 +30,7 @@ from ddsdr.limits import MAX_HARMONICS
 from ddsdr.model.arrays import Array
 from ddsdr.model.fourier import harmonic_numbers
 from ddsdr.model.pilot import Pilot, at_unit_peak, require_pilot
+from ddsdr.model.waveforms import code_pilot
 
 _COARSE_ROUNDING_DB = 30
 _MISMATCH_CURE = "write the pilot again, or delete its ddsdr: fields to use the samples as they are"
@@ -113,11 +115,11 @@ def pilot_encoding(path: str | Path, datatype: str | None, frequency_offset: flo
 
 
 def read_pilot(path: str | Path, *, sample_rate: float | None = None, datatype: str | None = None) -> Pilot:
-    """Read a pilot at its file's own scale: a ddsdr pilot, or any recording of exactly one period.
+    """Read a pilot at its file's own scale: a ddsdr pilot, any recording of exactly one period, or chips.
 
     Args:
-        path: a SigMF recording or any other file that ddsdr reads.
-        sample_rate: in hertz, for a file that gives none.
+        path: a SigMF recording, any other file that ddsdr reads, or a text file of a code's chips.
+        sample_rate: in hertz, for a file that gives none. For chips it is the chip rate.
         datatype: a SigMF datatype, for a raw file.
 
     Returns:
@@ -128,6 +130,9 @@ def read_pilot(path: str | Path, *, sample_rate: float | None = None, datatype: 
         >>> ddsdr.read_pilot(ddsdr.write_pilot("tx", pilot)).bandwidth
         2000000.0
     """
+    require_path(path)
+    if holds_chips(Path(path), datatype):
+        return _chips_pilot(Path(path), sample_rate)
     with open_recording(path, datatype=datatype, sample_rate=sample_rate) as recording:
         try:
             fields = extension_fields(recording.metadata)
@@ -237,16 +242,33 @@ def _foreign_pilot(recording: Recording, path: Path, is_simulated: bool) -> Pilo
     if not np.isfinite(samples).all():
         raise InputError("it holds NaN or infinite values; check the file and its datatype")
     pilot = Pilot.from_samples(samples, recording.sample_rate, name=path.stem)
-    power = np.abs(pilot.coefficients) ** 2
-    used = harmonic_numbers(power.size)[power > 1e-12 * power.max()]
-    repeats = int(np.gcd.reduce(used))
     if recording.channels > 1:
         warn(f"{path} has {recording.channels} channels; the first is taken as the pilot")
     if is_simulated:
         warn(f"{path} is a simulated capture, not a ddsdr pilot; all of it is taken as one period")
-    elif repeats > 1 and used.size > 2:
-        warn(f"{path} repeats {repeats:,} times, which makes the delay ambiguous; cut it to one period")
+    else:
+        _warn_if_it_repeats(pilot, path)
     return pilot
+
+
+def _chips_pilot(path: Path, chip_rate: float | None) -> Pilot:
+    chips = read_chips(path)
+    if chip_rate is None:
+        raise InputError(
+            f"{path} holds {len(chips):,} chips, and does not state their rate; give the chips a second as "
+            "--sample-rate, such as 1.023M"
+        )
+    pilot = code_pilot(chips, require_positive("--sample-rate", chip_rate), name=path.stem)
+    _warn_if_it_repeats(pilot, path)
+    return pilot
+
+
+def _warn_if_it_repeats(pilot: Pilot, path: Path) -> None:
+    power = np.abs(pilot.coefficients) ** 2
+    used = harmonic_numbers(power.size)[power > 1e-12 * power.max()]
+    repeats = int(np.gcd.reduce(used))
+    if repeats > 1 and used.size > 2:
+        warn(f"{path} repeats {repeats:,} times, which makes the delay ambiguous; cut it to one period")
 
 
 def _first_samples(recording: Recording, count: int) -> Array:

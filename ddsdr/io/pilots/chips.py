@@ -1,0 +1,144 @@
+"""The chips of a code, from a text file as people type, print or export them."""
+
+from __future__ import annotations
+
+import cmath
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ddsdr.errors import InputError, warn
+from ddsdr.io.text import read_text
+from ddsdr.limits import MAX_HARMONICS
+from ddsdr.model.arrays import Array
+
+_SUFFIXES = (".txt", ".csv", ".tsv")
+_MAX_BYTES = 2**26
+_HEAD_BYTES = 1024
+_ONLY_NUMBERS = re.compile(rb"[-+0-9.,;e\s]*[01][-+0-9.,;e\s]*")
+_COMMENT = re.compile(r"(?:#|%|//).*")
+_ASSIGNMENT = re.compile(r"^\s*[A-Za-z_]\w*\s*=\s*(?:(?:np\.)?array)?(?=\s*(?:[\[({]|$|[-+01]))")
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.])\s*([+-])\s*(?=[\d.]+(?:e[+-]?\d+)?[ij])", re.I)
+_NUMBER = re.compile(r"[-+0-9.eij]+", re.I)
+_MINUS_SIGNS = str.maketrans("−–‐‑", "----")
+_PUNCTUATION = str.maketrans("[](){}\"'|", " " * 9)
+_I_AND_Q = (["i", "q"], ["re", "im"], ["real", "imag"])
+_SIZE_TOLERANCE = 0.02  # complex chips may be rounded to two decimals
+_FORMS = "write chips as 0 and 1, as +1 and -1, or as complex numbers such as 1-1j"
+
+Row = tuple[int, list[str]]  # the number of a line, and its cells
+
+
+def holds_chips(path: Path, datatype: str | None) -> bool:
+    """Whether the name says text, or no datatype is given and the file starts with nothing but numbers."""
+    if not path.is_file():
+        return False
+    if path.suffix.lower() in _SUFFIXES:
+        return True
+    try:
+        with path.open("rb") as stream:
+            return datatype is None and bool(_ONLY_NUMBERS.fullmatch(stream.read(_HEAD_BYTES)))
+    except OSError:
+        return False  # the reader of recordings names the cause
+
+
+def read_chips(path: Path) -> Array:
+    """One period's chips. Bit 0 is +1 and bit 1 is -1; if any chip has a sign, 0 is a silent one."""
+    text = read_text(path, max_bytes=_MAX_BYTES)
+    try:
+        header, rows = _header_and_rows(text)
+        return _chips(header, _without_index(rows), path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _header_and_rows(text: str) -> tuple[list[str], list[Row]]:
+    header: list[str] = []
+    rows: list[Row] = []
+    for number, line in enumerate(text.translate(_MINUS_SIGNS).split("\n"), 1):
+        cells = _cells(_ASSIGNMENT.sub("", _COMMENT.sub("", line)))
+        if cells and not rows and _is_title(cells):
+            header = [cell.lower() for cell in cells]
+        elif cells:
+            rows.append((number, cells))
+    if not rows:
+        raise InputError(f"there are no chips in it; {_FORMS}")
+    return header, rows
+
+
+def _cells(line: str) -> list[str]:
+    line = _SPACED_COMPLEX.sub(r"\1", line.translate(_PUNCTUATION)).strip().removesuffix("...")
+    line = re.sub(r"\s*,\s*", lambda match: "," if match[0] == "," else " ", line.strip(",; \t"))
+    if re.search(r"[;\s]", line):  # something else parts the cells, so this is a decimal comma
+        line = re.sub(r"(?<![^;\s])([-+]?\d),(\d+)(?![^;\s])", r"\1.\2", line)
+    return [cell for cell in re.split(r"[,;\s]+", line) if cell]
+
+
+def _is_title(cells: list[str]) -> bool:
+    """It starts with a word. A row of chips with a slip of the finger must not pass for one."""
+    looks_like_chips = sum(len(cell) for cell in cells if re.fullmatch(r"[-+]?[01]+", cell)) > 3
+    is_word = re.match(r"[^\W\d_]{2}|[a-hj-kmnp-z]$|i$", cells[0], re.I)  # not l or O, typed for 1 and 0
+    return bool(is_word) and not looks_like_chips and not re.search("[01]{4}", " ".join(cells))
+
+
+def _without_index(rows: list[Row]) -> list[Row]:
+    """A table's first column may count its rows."""
+    firsts = [cells[0] for _, cells in rows]
+    counts = ([str(start + n) for n in range(len(rows))] for start in (0, 1))
+    if len(rows) > 2 and all(len(cells) > 1 for _, cells in rows) and firsts in counts:
+        return [(number, cells[1:]) for number, cells in rows]
+    return rows
+
+
+def _chips(header: list[str], rows: list[Row], path: Path) -> Array:
+    widths = {len(cells) for _, cells in rows}
+    if widths == {2} and header[-2:] in _I_AND_Q:
+        pairs = np.array([[_number(cell, number) for cell in cells] for number, cells in rows])
+        return _checked(pairs[:, 0] + 1j * pairs[:, 1])
+    if widths == {2} and len(rows) > 1:
+        raise InputError(
+            "it has two columns; if they are I and Q, put the line 'I,Q' above them, and otherwise keep "
+            "one chip on each line, with a point for decimals"
+        )
+    chips = np.array([chip for number, cells in rows for cell in cells for chip in _values(cell, number)])
+    if len(widths) == 1 and len(rows) > 1 and (width := widths.pop()) > 1:
+        warn(
+            f"{path} is read line after line as one code of {len(chips):,} chips; if its {len(rows):,} lines "
+            f"or {width:,} columns are separate codes, keep only one"
+        )
+    is_signed = any(cell[0] in "+-" for _, cells in rows for cell in cells)
+    is_bits = not is_signed and bool(np.isin(chips, (0, 1)).all())
+    return _checked(1 - 2 * chips if is_bits else chips)
+
+
+def _values(cell: str, line: int) -> list[complex]:
+    """One number, or a run of bits or signs with nothing between them."""
+    if re.fullmatch(r"[01]+", cell):
+        return [int(bit) for bit in cell]
+    if re.fullmatch(r"[-+]+|(?:[-+]1)+", cell):
+        return [1 if sign == "+" else -1 for sign in cell.replace("1", "")]
+    return [_number(cell, line)]
+
+
+def _number(cell: str, line: int) -> complex:
+    try:
+        if _NUMBER.fullmatch(cell) and cmath.isfinite(value := complex(cell.lower().replace("i", "j"))):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"line {line}: {cell[:20]!r} is not a chip; {_FORMS}")
+
+
+def _checked(chips: Array) -> Array:
+    if not 2 <= len(chips) < MAX_HARMONICS // 2:
+        raise InputError(f"it holds {len(chips):,} chips, and a code has 2 to {MAX_HARMONICS // 2 - 1:,}")
+    if (chips == chips[0]).all():
+        raise InputError(f"all its chips are the same; {_FORMS}")
+    sizes = np.abs(chips[chips != 0])
+    if np.ptp(sizes) > _SIZE_TOLERANCE * sizes.max():
+        raise InputError(
+            f"its values range from {sizes.min():g} to {sizes.max():g} in size, so they are not chips; "
+            f"{_FORMS}, or save the samples of a waveform as .npy or .mat"
+        )
+    return chips
