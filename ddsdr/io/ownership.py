@@ -24,7 +24,7 @@ _CALIBRATION = re.compile(rb'"format"\s*:\s*"ddsdr-calibration"')
 # How JSON begins, and a table with more columns than a filter's.
 _RESULT_TEXT = re.compile(rb'\s*\{\s*"|(?:"?[a-z]\w*"?[,;]){3,}"?[a-z]\w*"?\r?\n')
 _RESULT_SUFFIXES = (".csv", ".json", ".jsonl", ".ndjson", ".png", ".svg", ".pdf")
-_FILTER_OR_CHIPS = re.compile(rb"(?i)freq|(?:[-+]?[01][,;\s]+){4}")
+_FILTER_OR_CHIPS = re.compile(rb"(?i)freq|[01]{16}|(?:[-+]?[01][,;\s]+){4}")
 _RESULT_BINARY = (*_PICTURES, b"\x93NUMPY", b"PK")
 
 
