@@ -32,14 +32,14 @@ def refuse_overwrite(
     inputs: Iterable[str | Path],
     *,
     force: bool | None = None,
-    is_same_kind: Callable[[Path], bool] = is_result,
+    may_replace: Callable[[Path], bool] = is_result,
 ) -> None:
     """Raise if a result must not replace `path`: an input, somebody's recording, or a file of another kind.
 
     `force` allows all but the first. It is None for a command that has no --force to suggest.
     """
     _refuse_input_or_recording(path, inputs, force)
-    if not force and os.path.isfile(path) and os.path.getsize(path) and not is_same_kind(Path(path)):
+    if not force and os.path.isfile(path) and os.path.getsize(path) and not may_replace(Path(path)):
         raise InputError(
             f"{path} is another kind of file than this output, and would be lost; {_cure(force)}"
         )

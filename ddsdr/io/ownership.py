@@ -40,8 +40,8 @@ def is_foreign_recording(path: Path) -> bool:
         return True
 
 
-def is_calibration(path: Path) -> bool:
-    return bool(_CALIBRATION.search(_ascii(_head(path))))
+def is_result_or_calibration(path: Path) -> bool:
+    return is_result(path) or bool(_CALIBRATION.search(_ascii(_head(path))))
 
 
 def is_result(path: Path) -> bool:
@@ -51,7 +51,7 @@ def is_result(path: Path) -> bool:
     """
     head = _head(path)
     text = _ascii(head)
-    if _CALIBRATION.search(text):
+    if _CALIBRATION.search(text) or path.suffix.lower() in (".yaml", ".yml"):  # YAML can be written as JSON
         return False
     if head.startswith(_RESULT_BINARY) or _RESULT_TEXT.match(text):
         return True

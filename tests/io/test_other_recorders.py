@@ -171,7 +171,7 @@ def test_the_names_of_urh_rtl_433_and_portapack(name, facts):
         ({"note": "a long note about the bench", "gain": 30.0, "rx": SAMPLES[:, None]}, "a.mat", 0),
         ({"t": np.arange(4096.0), "rx": SAMPLES.astype(complex)}, "a.mat", 0),
         ({"tx": SAMPLES[::-1], "rx": np.vstack([SAMPLES[::-1], SAMPLES])}, "a.mat:rx", 1),
-        ({"run": {"fs": 1e6, "iq": WORDS}}, "a.mat:run.iq", 0),
+        ({"run": {"fs": 1e3, "iq": WORDS}}, "a.mat:run.iq", 0),
     ],
 )
 @pytest.mark.parametrize("compressed", [False, True])

@@ -97,6 +97,7 @@ def test_results_replace_results(cli, name):
 
 TEXTS = {
     "job.yaml": "period: 10 us\nbandwidth: 10 MHz\n",
+    "flow.yml": '{"period": "10 us", "bandwidth": "10 MHz"}',
     "notes.txt": "Tuesday: 3 m of cable, gain 20.\n",
     "run": "#!/bin/sh\nddsdr info capture\n",
     "filter.csv": "frequency_hz,gain_db,phase_deg\n0,0,0\n1e6,-3,20\n",
@@ -120,7 +121,7 @@ def test_no_result_replaces_text_of_another_kind(cli, loopback, command, name):
 
 
 def test_only_a_calibration_replaces_a_calibration(cli, loopback):
-    Path("radio.json").write_text('{"detected": true}')
+    Path("radio.json").write_text(TEXTS["filter.csv"])
     calibrate = ("calibrate", loopback, "--pilot", PILOT, "-o", "radio.json")
     assert "--force" in cli(*calibrate).err
     assert cli(*calibrate, "--force").status == cli(*calibrate).status == 0

@@ -25,7 +25,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE", help="the calibration file (default: standard output)"
     )
-    parser.add_argument("--force", action="store_true", help="replace a file that is not a calibration")
+    parser.add_argument(
+        "--force", action="store_true", help="replace a scenario, a recording or any other file"
+    )
     parser.add_argument(
         "--known-delay",
         type=seconds,
@@ -39,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ddsdr.io.atomic import atomic_path, refuse_overwrite
-    from ddsdr.io.ownership import is_calibration
+    from ddsdr.io.ownership import is_result_or_calibration
     from ddsdr.io.results.calibration import calibration_text
     from ddsdr.measure.loopback import Loopback, calibration_from
     from ddsdr.measure.text import not_found
@@ -53,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     with job.open() as source:
         inputs = (*input_paths(args.pilot), *source.measured.paths)
         if args.output is not None:
-            refuse_overwrite(args.output, inputs, force=args.force, is_same_kind=is_calibration)
+            refuse_overwrite(args.output, inputs, force=args.force, may_replace=is_result_or_calibration)
         run = Loopback(source, job.setup)
         job.read_through(run)
     calibration = calibration_from(run, args.known_delay)
