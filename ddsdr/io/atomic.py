@@ -56,9 +56,8 @@ def _refuse_input_or_recording(path: str | Path, inputs: Iterable[str | Path], f
 
 
 def _cure(force: bool | None) -> str:
-    return "choose another output name, or " + (
-        "delete it first" if force is None else "replace it with --force"
-    )
+    otherwise = "delete it first" if force is None else "replace it with --force"
+    return f"choose another output name, or {otherwise}"
 
 
 def check_output(path: str | Path, inputs: Iterable[str | Path] = (), *, force: bool | None = None) -> None:

@@ -90,3 +90,8 @@ def test_bursts_at_even_times_are_not_taken_for_a_relative_rate(tmp_path, starts
     tags = [(start, "rx_time", rx_time(50, 4 * start / 1e6)) for start in starts]
     recording = open_recording(record(tmp_path / "a.dat", [], False, source_of(SAMPLES[:length], tags)))
     assert list(recording.boundaries) == list(starts[1:])
+
+
+def test_a_clock_that_is_a_little_off_is_not_taken_for_a_relative_rate(tmp_path):
+    tags = [(start, "rx_time", rx_time(50, start * 1.00002e-6)) for start in range(0, 4000, 700)]
+    assert not open_recording(record(tmp_path / "a.dat", tags, False)).boundaries

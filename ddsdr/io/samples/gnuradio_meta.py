@@ -19,6 +19,7 @@ from ddsdr.errors import InputError, warn
 from ddsdr.io.samples.byte_sources import ByteSource
 from ddsdr.io.samples.dataset import MAX_CAPTURES, Capture, Dataset, warn_if_cut_short
 from ddsdr.io.samples.datatypes import Datatype
+from ddsdr.io.samples.stamps import JITTER_SAMPLES
 
 _HEADER_BYTES = 149
 _MAX_EXTRA_BYTES = 2**20
@@ -117,7 +118,7 @@ def _other_clock_rate(headers: list[_Header]) -> float | None:
         after.time_ns - before.time_ns for before, after in pairwise(headers) if before.data_bytes == full
     ]
     steps = [step for step in steps if step > 0]
-    if not steps or any(abs(step - count / rate * 1e9) <= _COMPUTED_NS for step in steps):
+    if not steps or any(abs(step / 1e9 * rate - count) <= JITTER_SAMPLES for step in steps):
         return None
     usual = Counter(steps).most_common(1)[0][0]
     alike = [step for step in steps if abs(step - usual) <= _COMPUTED_NS]
