@@ -44,6 +44,7 @@ parameters:
   options: [None, 'True', 'False']
   option_labels: [Default, 'Yes', 'No']
   hide: part
+- {id: verbose, label: Log Searches and Locks, category: Receiver, dtype: bool, default: 'False', hide: part}
 - {id: pfa, label: False-Alarm Probability, category: Receiver, dtype: real, default: 1e-3, hide: part}
 - {id: carrier, label: Carrier (0 = default), category: Range, dtype: real, default: '0', hide: part}
 - id: two_way
@@ -106,7 +107,7 @@ templates:
         remove_dc=${remove_dc}, pfa=${pfa}, interval=(${interval}) or None,
         carrier=(${carrier}) or None, two_way=${two_way}, propagation_speed=(${propagation_speed}) or None,
         first_path=${first_path}, remove_clutter=${remove_clutter}, stream_path=${stream_path},
-        pilot_period=(${pilot_period}) or None, bursts=${bursts},
+        pilot_period=(${pilot_period}) or None, bursts=${bursts}, verbose=${verbose},
         relative_to_first_path=${relative_to_first_path}, calibration=(${calibration}) or None)
 
 documentation: |-

@@ -86,10 +86,7 @@ def _measuring(scenario: Scenario, estimate: str) -> list[str]:
     job = scenario.job
     if job is None or not job.two_way:
         return ["Measure:", f"{estimate} -o rows.csv"]
-    # The strongest path is the leak. An echo over half a period after it would pass for the earlier path.
-    reach = scenario.period / 2 * job.range_per_delay
-    within = f" within {format_quantity(reach, 'm')}" if reach < job.max_range else ""
-    echo = f"the strongest echo{within}, moving or not, against the direct path:"
+    echo = "the strongest echo, moving or not, against the direct path:"
     relative = f"{estimate} --paths 2 --relative-to-first-path -o rows.csv"
     if job.clock_error:  # on two clocks nothing stands still, so no clutter can be taken away
         return [f"Measure {echo}", relative]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 from ddsdr.errors import warn
 
@@ -54,3 +56,23 @@ def _warn_of_no_cache() -> None:
         "there is no folder to keep compiled code in, so every run first compiles for some seconds; "
         "set NUMBA_CACHE_DIR to a folder that can be written"
     )
+
+
+class _CompileNotice(event.Listener):
+    """Says once that the receiver is being compiled. numba reports only what its cache does not hold."""
+
+    def __init__(self) -> None:
+        self._is_said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self._is_said and started.data["dispatcher"].py_func.__module__.startswith("ddsdr."):
+            self._is_said = True
+            logging.getLogger("ddsdr").warning(
+                "ddsdr: compiling the receiver, which takes some tens of seconds and is done only once"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -30,8 +30,9 @@ CANCELLED_SNR = 0.25
 
 # That the pilot lies outside the Doppler span at all.
 OUTSIDE_SPAN = 3e-4
-# That the Doppler shift has nothing to do with the drift, as behind a converter or a wrong frequency offset.
-MISTUNED = 0.01
+# That the Doppler shift has nothing to do with the drift, as behind a converter or a wrong frequency offset;
+# and how many hertz off it may then be.
+MISTUNED, MISTUNING_HZ = 0.01, 100e3
 # That a tuner misses its frequency by its synthesizer's step: by so many hertz, or at most this share.
 COARSE_TUNER, TUNER_STEP_HZ, TUNER_STEP_SHARE = 0.2, 400.0, 1e-5
 # A carrier is often given to three digits.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,17 +27,6 @@ def faster_sampling_gain(pilot: Pilot, rate: float, faster_rate: float) -> Gain:
     ]
     with np.errstate(divide="ignore", invalid="ignore"):
         return Gain(*(10 * np.log10(variances[0] / variances[1])).tolist())
-
-
-def gain_over_narrow_pilot(pilot: Pilot, rate: float, narrow_bandwidth: float) -> Gain:
-    """Of the pilot sampled at `rate`, over one of its shape that is only as wide as the rate holds."""
-    unaliased = sampling_for(replace(pilot, receive_filter=None), 2 * pilot.bandwidth, any_length=True)
-    own = sampling_for(pilot, rate, any_length=True)
-    narrow, wide = (
-        Information.of(pilot, each, Prior()).high_snr_variance(False) for each in (unaliased, own)
-    )
-    delay_db, doppler_db = 10 * np.log10(narrow / wide)
-    return Gain(float(delay_db) + 20 * math.log10(pilot.bandwidth / narrow_bandwidth), float(doppler_db))
 
 
 def widening_gain(bandwidth: float, wider_bandwidth: float, rate: float) -> Gain:

@@ -111,9 +111,6 @@ def test_the_printed_commands_measure_the_job(cli, name):
     record(design.steps["Meanwhile"], job, *sent(design.steps["Transmit"]))
     commands = design.steps["Measure"] + design.steps.get("Or", [])
     assert len(commands) == 1 + (job.radar and not job.ppm)
-    if name == "hackrf-undersampling-radar":  # its target lies beyond half the period of 9 µs
-        assert "Or the strongest echo within 675 m" in design.out
-        commands.pop()
     for program, *arguments in commands:
         result = cli(*arguments)
         assert (program, result.status) == ("ddsdr", 0), result.err

@@ -1,13 +1,17 @@
 """Real passband pilots, against a sum of cosines at the times that the sound was sent."""
 
+import io
 import json
 import re
 import shlex
+import warnings
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.io import wavfile
 from scipy.signal import resample
 
@@ -129,3 +133,24 @@ def test_a_phone_hears_its_own_chirp_played_faster(recordings):
     assert len(rows) >= 15 and abs(result.summary["carrier_hz"] - 15e3) <= 10
     assert np.abs(rows["delay_s"] * rate - 2507.8 + 50e-6 * rate * rows["time_s"]).max() < 1
     assert rows["doppler_hz"].mean() == pytest.approx(0.75, abs=0.1)
+
+
+@pytest.mark.parametrize("rate", [16e3, 48e3])
+def test_rows_of_sound_come_soon_after_their_samples(rate):
+    time = np.arange(round(0.05 * rate)) / rate
+    played = signal.chirp(time, 2e3, 0.05, 6e3) * signal.windows.tukey(time.size, 0.2)
+    heard = np.tile(np.roll(played, 123), 160) + 0.01 * np.random.default_rng(0).normal(size=160 * time.size)
+    receiver, waits = ddsdr.Receiver(ddsdr.Pilot.from_samples(played, rate), rate), []
+    for number, piece in enumerate(np.split(heard, 400), 1):
+        rows = receiver.push(piece)
+        waits += [number * 0.02 - each for each in rows["time_s"][rows["locked"] == 1] if each > 1.5]
+    assert len(waits) > 115 and max(waits) < 0.5
+
+
+def test_a_pipe_hands_on_its_samples_in_short_pieces(monkeypatch):
+    monkeypatch.setattr(
+        "sys.stdin", SimpleNamespace(buffer=io.BytesIO(bytes(2 * 48_000)), isatty=lambda: False)
+    )
+    with ddsdr.open_recording("-", datatype="ri16_le", sample_rate=48e3) as pipe, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert {len(chunk.samples) for chunk in pipe.chunks()} == {960}

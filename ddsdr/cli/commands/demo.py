@@ -38,9 +38,7 @@ def run(args: argparse.Namespace) -> int:
     if not args.force:
         _refuse_to_replace_other_work(args.output)
     if sys.stderr.isatty():
-        print(
-            "Designing, simulating, estimating; the first run also compiles the estimator...", file=sys.stderr
-        )
+        print("Designing, simulating, estimating...", file=sys.stderr)
     demo = run_demo(args.seed)
     if not demo.locked.size:
         print("ddsdr: the demo's pilot was not found; check the installation with the tests", file=sys.stderr)

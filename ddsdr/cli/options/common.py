@@ -66,7 +66,8 @@ def add_pilot_options(parser: argparse.ArgumentParser, *, several: bool = False)
         required=True,
         action="append" if several else _OnePilot,
         metavar="FILE",
-        help="a ddsdr pilot, any recording of exactly one period, or a scenario to design one from"
+        help="a ddsdr pilot, any recording of exactly one period, a text file of chips, "
+        + "or a scenario to design one from"
         + "; repeat it, or name a folder, to measure several in one pass" * several,
     )
     add_pilot_format_options(parser)
@@ -78,7 +79,10 @@ def add_pilot_format_options(parser: argparse.ArgumentParser) -> None:
         "--pilot-datatype", metavar="TYPE", help="SigMF datatype of a raw pilot file, such as cf32_le"
     )
     parser.add_argument(
-        "--pilot-sample-rate", type=hertz, metavar="RATE", help="sample rate of a pilot file that gives none"
+        "--pilot-sample-rate",
+        type=hertz,
+        metavar="RATE",
+        help="sample rate of a pilot file that gives none; for chips, the chip rate",
     )
 
 

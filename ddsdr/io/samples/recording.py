@@ -34,6 +34,7 @@ from ddsdr.io.samples.wav_reader import is_wav
 from ddsdr.units import format_quantity
 
 _MAX_BLOCK_BYTES = 2**25  # however many channels lie between one channel's samples
+_PIPE_SECONDS, _LEAST_PIPE_SAMPLES = 0.02, 256
 
 
 class Chunk(NamedTuple):
@@ -234,6 +235,8 @@ class Recording:
     def chunks(self, size: int = 2**18) -> Iterator[Chunk]:
         """The samples in pieces of at most `size`, none of which spans a boundary."""
         size = min(require_count("size", size), _MAX_BLOCK_BYTES // self._frame_bytes)
+        if self.length is None:  # a pipe's samples must not wait for a whole chunk
+            size = min(size, max(round(_PIPE_SECONDS * self.sample_rate), _LEAST_PIPE_SAMPLES))
         if self._pipe_used:
             raise InputError(f"{self.name} can be read only once; save it to a file first")
         self._pipe_used = self.length is None

@@ -22,10 +22,14 @@ _UNKNOWN_DRIFT_STD = 20e-6  # an ordinary crystal's error, until the drift has b
 
 
 class FirstPathReference:
-    """The locked path that arrives first in each window."""
+    """The locked path that arrives first in each window.
 
-    def __init__(self, period: float) -> None:
-        self._period = period
+    Args:
+        latest: an echo may come so many seconds after the strongest path, even if that is over half a period.
+    """
+
+    def __init__(self, period: float, latest: float = 0.0) -> None:
+        self._period, self._middle = period, min(max(latest - period / 2, 0.0), period / 2 * (1 - 1e-9))
         self._difference = _Difference()
 
     def subtract(self, rows: Array) -> Array:
@@ -36,7 +40,8 @@ class FirstPathReference:
         firsts, window = np.flatnonzero(begins), np.cumsum(begins) - 1
         locked = rows["locked"] == 1
         strongest = np.lexsort((~locked, window))[firsts][window]
-        lags = np.where(locked, wrap(rows["delay_s"] - rows["delay_s"][strongest], self._period), np.inf)
+        lags = wrap(rows["delay_s"] - rows["delay_s"][strongest] - self._middle, self._period)
+        lags = np.where(locked, lags, np.inf)
         earliest = np.lexsort((lags, window))[firsts][window]
         relative = self._difference(rows, rows[earliest])
         relative["delay_s"] %= self._period

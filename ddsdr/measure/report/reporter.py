@@ -55,7 +55,9 @@ class Reporter:
         elif setup.reference_channel is not None:
             self._reference = ChannelReference(sampling, none, bursts=setup.bursts)
         elif setup.relative_to_first_path:
-            self._reference = FirstPathReference(sampling.period)
+            job = setup.pilot.scenario.job if setup.pilot.scenario else None
+            latest = job.max_range / job.range_per_delay if job and job.two_way else 0.0
+            self._reference = FirstPathReference(sampling.period, latest)
         self.template = self.report([none, none])[1]
 
     def retune(self, tuned_to: float | None) -> None:

@@ -67,9 +67,8 @@ def _by_span(config: ReceiverConfig, dopplers: Array) -> Array:
 
 def _by_drift(config: ReceiverConfig, dopplers: Array, drift: float, drift_std: float) -> Array:
     carrier, spacing = config.carrier, 1 / config.waveform.period
-    anywhere = math.log(
-        empirical.MISTUNED / (2 * max(config.span.possible, CRYSTAL_ERROR * (carrier or 0), spacing))
-    )
+    mistuning = max(CRYSTAL_ERROR * carrier, min(empirical.MISTUNING_HZ, carrier)) if carrier else 0.0
+    anywhere = math.log(empirical.MISTUNED / (2 * max(config.span.possible, mistuning, spacing)))
     if not carrier:
         # Only a drift of zero says something then: one clock, and no motion.
         if abs(drift) < LIKELY_SIGMAS * drift_std < 0.1 * config.span.drift_std:

@@ -26,7 +26,8 @@ MOST_TONES = 8  # more lines of one height are another periodic signal
 _LOOK_SAMPLES, _LOOK_PERIODS = 2**14, 8  # a look needs both, to see between the pilot's lines
 _LEAST_PERIODS = 6
 _LOOK_EVERY = 2**20  # samples, or a quarter of a second if that is sooner
-_BLOCK = 2**12  # samples over which a tone's amplitude is one polynomial, if they hold enough periods
+_LOOK_SECONDS = 0.25
+_BLOCKS_IN_A_LOOK = 4  # in a block a tone's amplitude is one polynomial, if it holds enough periods
 _USUAL_TERMS, _MOST_TERMS, _MOST_VALUES = 3, 20, 2**22
 _TERM_EVIDENCE = 4.0  # times what noise gives a term
 _FREQUENCY_POINTS, _STEP_GAIN = 64, 0.5
@@ -55,8 +56,10 @@ class ToneCanceller:
     def __init__(self, pilots: Sequence[ReceiverConfig], first: int, found: list[Tone]) -> None:
         self._pilots, self._rate, self._found = pilots, pilots[0].sampling.rate, found
         self._period = max(each.sampling.samples_per_period for each in pilots)
-        self._look = fft.next_fast_len(max(_LOOK_SAMPLES, math.ceil(_LOOK_PERIODS * self._period)))
-        self._block = max(_BLOCK, math.ceil(_LOOK_PERIODS * self._period))
+        # Samples wait for a look, so at low rates it is shorter.
+        look = int(np.clip(_LOOK_SECONDS * self._rate, 8 * _FLOOR_BINS, _LOOK_SAMPLES))
+        self._look = fft.next_fast_len(max(look, math.ceil(_LOOK_PERIODS * self._period)))
+        self._block = max(look // _BLOCKS_IN_A_LOOK, math.ceil(_LOOK_PERIODS * self._period))
         self._every = max(self._look, int(min(_LOOK_EVERY, self._rate / 4)))
         self._buffer = SampleBuffer(first)
         self._done = self._next_look = self._next_watch = self._wary_from = first

@@ -1,4 +1,10 @@
-"""The paper's front end in software: an ideal low-pass, then sampling with no anti-alias filter."""
+"""The paper's front end in software: an ideal low-pass, then sampling with no anti-alias filter.
+
+    out[m] = Σ_k H(f_k)·X_k·exp(j2π·f_k·m/fs)
+
+X is the spectrum of a block of the shifted input. This is overlap-save filtering (Oppenheim and Schafer,
+Discrete-Time Signal Processing), with an inverse transform that gives any rate.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +26,7 @@ from ddsdr.receiver.threads import THREADS, in_parallel
 
 _MIXER_TABLE = 4096
 _BATCH_SAMPLES = 2**17
-_BATCH_SECONDS = 0.04
+_BATCH_SECONDS, _HOP_SECONDS = 0.04, 0.1
 _SIMD_ROWS = 4
 _THREAD_SAMPLES = 2**16  # fewer are not worth a thread
 
@@ -81,7 +87,7 @@ class FrontEnd:
                 f"a whole number, not to {output_rate:g} S/s; use the receiver rate 'full'"
             )
         if self.filters:
-            self._plan((transition or 1 / period) / input_rate)
+            self._plan((transition or 1 / period) / input_rate, _HOP_SECONDS * input_rate)
             # The FFT is twice as fast across rows, but waiting for them adds latency.
             rows = int(min(_BATCH_SAMPLES, _BATCH_SECONDS * input_rate)) // self._size
             self._batch = rows // _SIMD_ROWS * _SIMD_ROWS or 1
@@ -108,11 +114,13 @@ class FrontEnd:
         self._buffer.append(np.zeros(self._size, np.complex64))
         return self._filter(self._buffer.end)
 
-    def _plan(self, transition: float) -> None:
+    def _plan(self, transition: float, longest_hop: float) -> None:
         # Blocks that hold whole output samples need only one FFT each way.
         unit = self._ratio.denominator if self._ratio.denominator <= 4096 else 1
         self._margin = unit * math.ceil(4 / transition / unit)
         wanted = max(2**14, (8 if self._margin < 2**15 else 3) * self._margin)
+        # A block's output waits for all of it, so at low rates a short one is worth the longer overlap.
+        wanted = min(wanted, 2 * self._margin + max(round(longest_hop), self._margin // 4))
         self._size = unit * fft.next_fast_len(math.ceil(wanted / unit), real=True)
         self._history = math.ceil(
             min(HISTORY_PERIODS, max(3, 2**18 / self._samples_per_period)) * self._samples_per_period

@@ -35,6 +35,7 @@ from ddsdr.receiver.tracking.row_writer import RowWriter
 
 _DWELL_SAMPLES, _DWELL_SECONDS = 2**18, 0.05  # a dwell is no longer than either
 _DWELL_WINDOWS, _LONGEST_DWELL = 16, 5  # or, to hold so many windows, up to so many times longer
+_BUSY_RATE = 1e5  # samples a second, from which that saving of time is worth the rows' wait
 _SOUNDING_SECONDS = 1.0  # where the dwells themselves are wanted
 _QUICK_SLICE, _QUICK_PIECE = 1024, 256  # samples: in a long window, shorter ones would only cost time
 _SETTLED_UPDATES = 20  # before the phase's scatter is blamed on the link
@@ -300,7 +301,8 @@ class ActiveTrack:
             wanted = max(LEAST_PERIODS, int(min(_DWELL_SAMPLES, _SOUNDING_SECONDS * rate) / loop.period))
         else:
             usual = min(_DWELL_SAMPLES, _DWELL_SECONDS * rate) / loop.period
-            wanted = max(1, int(min(max(_DWELL_WINDOWS * window, usual), _LONGEST_DWELL * usual)))
+            longest = _LONGEST_DWELL * usual if rate >= _BUSY_RATE else usual
+            wanted = max(1, int(min(max(_DWELL_WINDOWS * window, usual), longest)))
         left = window - (self._period - loop.origin) % window
         if left < 1.5 * wanted:
             return self._period + left + max(wanted - left, 0) // window * window
