@@ -171,7 +171,8 @@ class ReceiverConfig:
         pilot = self.pilot
         filled = np.abs(pilot.frequencies[pilot.coefficients != 0])
         gap = (bandwidth / 2 - filled[filled < bandwidth / 2].max(initial=0)) * pilot.period
-        steepest = 0.25 if pilot.period * self.sample_rate < 2**14 else 1.0
+        has_room = self.noise_bandwidth is not None  # the band of a passband pilot was chosen so
+        steepest = 1.0 if has_room or pilot.period * self.sample_rate >= 2**14 else 0.25
         transition = float(np.clip(gap, steepest, 1)) / pilot.period
         power = np.abs(pilot.coefficients) ** 2
         at_edge = np.abs(np.abs(pilot.frequencies) - bandwidth / 2) < _BAND_EDGE * bandwidth
@@ -219,7 +220,10 @@ def _waveform(pilot: Pilot, given: dict[str, Any]) -> Waveform:
     others = ["pilot_period", "interval", "coherent_periods", "first_path", "remove_clutter"]
     others += ["paths"] if given.get("paths", 1) != 1 else []
     for name in filter(given.get, others):
-        raise InputError(f"--bursts measures each arrival by itself; leave out --{name.replace('_', '-')}")
+        flag = name.replace("_", "-")
+        raise InputError(
+            f"--bursts measures each arrival by itself; leave out --{flag}, or leave out --bursts"
+        )
     return Waveform.of(pilot, 2 * pilot.period, is_burst=True)
 
 

@@ -2,7 +2,8 @@
 
 The phase's slope inside each pulse is unambiguous but coarse. Its mean over the pulses so far is the
 likelihood in the `posterior` over the ambiguities. Until one of them is certain, their spread is a term of
-the error budget.
+the error budget. Where the loop has flipped data bits, half a PRF is ambiguous too, since it looks like a bit
+that flips at every pulse.
 """
 
 from __future__ import annotations
@@ -46,14 +47,15 @@ class PrfAmbiguity:
         self._offset -= shift
 
     def correction(self, hypothesis: Hypothesis, path: PathState) -> float:
-        """The whole PRFs by which the path's frequency should move."""
+        """The whole ambiguities by which the path's frequency should move."""
         shifts, posterior = self._posterior(hypothesis, path)
         mean, waveform = posterior.mean(shifts), hypothesis.config.waveform
-        count = round(mean * hypothesis.period)
+        spacing = _spacing(hypothesis)
+        count = round(mean / spacing)
         if waveform.has_ridge:
-            most = math.ceil(_LONGEST_MOVE * waveform.period / waveform.gate)
+            most = math.ceil(_LONGEST_MOVE / (spacing * hypothesis.gate))
             count = min(max(count, -most), most)
-        return count / hypothesis.period if mean**2 > 0.25 * posterior.mean((shifts - mean) ** 2) else 0.0
+        return count * spacing if mean**2 > 0.25 * posterior.mean((shifts - mean) ** 2) else 0.0
 
     def variance(self, hypothesis: Hypothesis, path: PathState) -> float:
         """The mean square of what the path's frequency lacks; 0 once it is certain."""
@@ -63,9 +65,10 @@ class PrfAmbiguity:
 
     def _posterior(self, hypothesis: Hypothesis, path: PathState) -> tuple[Array, Posterior]:
         config, period, rate = hypothesis.config, hypothesis.period, hypothesis.rate
-        reach = max(config.span.possible / rate, abs(path.frequency)) * period + _BEYOND_SPAN
-        here = path.frequency * period
-        shifts = np.arange(math.ceil(-reach - here), math.floor(reach - here) + 1) / period
+        reach = max(config.span.possible / rate, abs(path.frequency)) + _BEYOND_SPAN / period
+        spacing = _spacing(hypothesis)
+        lowest, highest = ((edge - path.frequency) / spacing for edge in (-reach, reach))
+        shifts = np.arange(math.ceil(lowest), math.floor(highest) + 1) * spacing
         lag = empirical.DRIFT_LAG * rate / period / (config.carrier or math.inf)
         drift_std = math.sqrt(path.drift_variance + lag**2)
         prior = doppler_log_prior(config, (path.frequency + shifts) * rate, path.drift, drift_std)
@@ -81,3 +84,8 @@ class PrfAmbiguity:
         variance += (empirical.CHIRP_END_BIAS**2 + snr**-2) / gate**2
         degrees = empirical.CHIRP_END_DEGREES
         return np.asarray(-(degrees + 1) / 2 * np.log1p((shifts - self._offset) ** 2 / variance / degrees))
+
+
+def _spacing(hypothesis: Hypothesis) -> float:
+    """Between the ambiguities, in cycles per sample."""
+    return (0.5 if hypothesis.has_bits else 1.0) / hypothesis.period

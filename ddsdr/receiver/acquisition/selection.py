@@ -106,7 +106,8 @@ def _with_hidden_echoes(lock: Lock) -> Lock:
     echoes = [
         hypothesis.strongest.echo(resolved.delays[index] * hypothesis.rate, powers[index])
         for index in known + np.argsort(-powers[known:])
-        if gaps[index] > empirical.HIDDEN_GAP and powers[index] > least * powers[0]
+        # By energy: beside a pulse's gate, a path of any gain explains next to nothing.
+        if gaps[index] > empirical.HIDDEN_GAP and resolved.energies[index] > least * resolved.energies[0]
     ]
     if not echoes:
         return lock

@@ -58,12 +58,16 @@ class PathModel:
     def explained(self) -> float:
         return self.estimate.energy - self.residual
 
-    @cached_property
+    @property
     def energies(self) -> Array:
         """Of each path by itself."""
-        paths = self.likelihood.delayed(self.delays)
-        own = np.einsum("pk,pk->p", paths.conj(), self.estimate.gram(paths)).real
-        return np.asarray(np.abs(self.gains) ** 2 * own)
+        return np.diagonal(self._overlaps)
+
+    @cached_property
+    def _overlaps(self) -> Array:
+        """The real inner product of each two paths as they arrive."""
+        paths = self.gains[:, None] * self.likelihood.delayed(self.delays)
+        return np.asarray((paths.conj() @ self.estimate.gram(paths).T).real)
 
     def cells_from(self, delays: Array | float) -> Array:
         """The distance of each path, along the last axis, from these delays."""
@@ -77,9 +81,11 @@ class PathModel:
 
     @property
     def is_resolved(self) -> bool:
-        """Whether these can be paths: none lies on another, and they do not mostly cancel."""
-        cancel = self.energies.sum() > empirical.MOST_CANCELLATION * self.explained
-        return bool(self.gaps.min() >= empirical.CLOSEST_PATHS and not cancel)
+        """Whether these can be paths: none lies on another, and neither two nor all of them mostly cancel."""
+        apart = self.energies[:, None] + self.energies
+        pairs_cancel = (apart > empirical.MOST_CANCELLATION * (apart + 2 * self._overlaps)).any()
+        all_cancel = self.energies.sum() > empirical.MOST_CANCELLATION * self.explained
+        return bool(self.gaps.min() >= empirical.CLOSEST_PATHS and not (pairs_cancel or all_cancel))
 
     @property
     def arrivals(self) -> list[int]:
