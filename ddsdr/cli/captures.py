@@ -47,7 +47,8 @@ class CaptureJob:
     def stop_asked(self) -> bool:
         return self.stop_file is not None and self.stop_file.exists()
 
-    def open(self) -> AbstractContextManager[Source]:
+    def open(self, channel: int | None = None) -> AbstractContextManager[Source]:
+        """By default the channel that the flags name."""
         from ddsdr.io.samples.recording import Recording, open_recording
         from ddsdr.measure.inputs.source import open_channels
 
@@ -57,7 +58,7 @@ class CaptureJob:
             return open_recording(self.path, **flags)
 
         keywords = open_recording.__kwdefaults__ or {}
-        return open_channels(self.capture, open_channel, self.args.channel, self.setup)
+        return open_channels(self.capture, open_channel, channel or self.args.channel or 0, self.setup)
 
     def read_through(self, run: Run, on_rows: Callable[[Array], object] = lambda rows: None) -> None:
         """Take `run` to the capture's end behind a progress bar, or until the job is asked to stop."""
@@ -137,13 +138,13 @@ def plan_jobs(args: argparse.Namespace, suffixes: dict[str, str]) -> list[Captur
     targets = {flag: getattr(args, flag) for flag in suffixes if getattr(args, flag) is not None}
     for flag, target in targets.items():
         if target in ("", "-"):
-            raise InputError(f"--{flag} needs the name of a file, not {target!r}")
+            raise InputError(f"--{flag.replace('_', '-')} needs the name of a file, not {target!r}")
     folders = {flag for flag, target in targets.items() if not alone or _is_folder(target)}
     for flag in folders:
         if Path(targets[flag]).suffix and not _is_folder(targets[flag]):
             raise InputError(
-                f"with several captures --{flag} names a folder, and '{targets[flag]}' looks like a file; "
-                "leave its extension off, or end it in /"
+                f"with several captures --{flag.replace('_', '-')} names a folder, and '{targets[flag]}' "
+                "looks like a file; leave its extension off, or end it in /"
             )
 
     progress = not getattr(args, "quiet", False) and (alone or args.workers == 1) and not args.scheduler

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from ddsdr.errors import InputError, require_callback, require_finite, warn
 from ddsdr.measure.inputs.options import CaptureSetup, MeasureOptions, Setup, for_capture
 from ddsdr.measure.inputs.pilot_sets import OnePilot, one_setup
 from ddsdr.measure.inputs.source import Capture, Source, open_source
+from ddsdr.measure.sounding.impulse import ImpulseResponse, impulse_response
 from ddsdr.measure.sounding.text import profile_lines, shared_bins
 from ddsdr.measure.stream.tracker import feed_for
 from ddsdr.measure.summaries.text import without_nan
@@ -19,7 +21,9 @@ from ddsdr.receiver.detection.integration import most_periods, usual_periods
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+    from ddsdr.io.samples.recording import Chunk
     from ddsdr.measure.sounding.pool import Reading
+    from ddsdr.measure.sounding.profiler import Profiler
 
 LISTED_PATHS = 12
 USUAL_DYNAMIC_RANGE_DB = 40.0
@@ -34,7 +38,8 @@ class Profile:
     Attributes:
         summary: what `ddsdr profile --json` prints, with None for a figure that is unknown.
         arrays: by name, what `ddsdr profile --arrays` stores: `delay_s` and `power_db`; `frequency_hz`,
-            `response` and `response_std`; and for the whole capture the maps that `plot_profile` draws.
+            `response` and `response_std`; and for the whole capture `impulse_response` and the maps that
+            `plot_profile` draws.
         intervals: a `Profile` for each interval, unless `on_interval` took them.
 
     Example:
@@ -111,10 +116,13 @@ def profile_source(
     source: Source,
     setup: Setup,
     dynamic_range_db: float,
-    on_interval: Callable[[Profile], object],
+    on_interval: Callable[[Profile], object] | None,
     after_chunk: Callable[[int], object] = lambda samples: None,
 ) -> Profile:
-    from ddsdr.measure.sounding.profiler import Profiler  # loads numba
+    # These load numba.
+    from ddsdr.measure.sounding.one_sweep import read_sweep, sweeps_in
+    from ddsdr.measure.sounding.profiler import Profiler
+    from ddsdr.receiver.channel.sweep import sweep_length
 
     low, high = _DYNAMIC_RANGES_DB
     if not low <= require_finite("--dynamic-range-db", dynamic_range_db) <= high:
@@ -126,39 +134,81 @@ def profile_source(
     def hand_on(reading: Reading) -> None:
         nonlocal count
         count += 1
-        on_interval(Profile(without_nan(reading.figures), reading.arrays))
+        if on_interval is not None:
+            on_interval(Profile(without_nan(reading.figures), reading.arrays))
 
     source.require_in_step()
     measured = source.measured
     opened = for_capture([setup], measured.sample_rate, measured.carrier)[0].for_sounding()
-    profiler = Profiler(source, opened, dynamic_range_db, hand_on)
-    feed = feed_for([_tracked(opened)], False, measured.first_sample, measured.length)
-    for chunks in zip(*(channel.chunks() for channel in source.channels), strict=True):
-        for step in feed.push_chunks(chunks, measured.boundaries):
-            profiler.push(step)
-        after_chunk(len(chunks[0].samples))
-    for step in feed.finish():
-        profiler.push(step)
-    whole, reporter = profiler.finish(), profiler.reporter
-    failure = feed.failure_of(0) or "the two channels never hold the pilot at the same time"
+    config, profiler = opened.config, Profiler(source, opened, dynamic_range_db, hand_on)
+    stream = zip(*(channel.chunks() for channel in source.channels), strict=True)
+    head = _first_chunks(stream, sweep_length(config))
+    whole: Reading | None
+    if sweeps := sweeps_in(opened, head):
+        whole, failure = read_sweep(sweeps, profiler.reporter, dynamic_range_db), None
+    else:
+        failure = _track_into(profiler, opened, source, itertools.chain(head, stream), after_chunk)
+        whole = profiler.finish()
     summary = {
         "capture": source.name,
         "detected": whole is not None,
         "failure": failure if whole is None else None,
         **({"paths": []} if whole is None else whole.figures),
-        **reporter.facts(),
+        **profiler.reporter.facts(),
     }
     if whole is None:
         return Profile(summary, {})
+    estimate, response = whole.still.estimate, whole.still.smooth_response
+    if sweeps:  # its profile may cover only the response's start
+        estimate = sweeps[0].estimate()[0]
+        response = estimate.fitted
+    is_sound = setup.is_sound and not measured.is_complex and bool(config.frequency_offset)
+    impulse = impulse_response(config, response, estimate.period, whole.strongest, whole.origin, is_sound)
     summary |= {
         "resolution_s": whole.still.band.width,
-        "doppler_span_hz": profiler.doppler_span,
-        "stretch_count": profiler.stretch_count,
+        "doppler_span_hz": 0.0 if sweeps else profiler.doppler_span,
+        "stretch_count": 1 if sweeps else profiler.stretch_count,
         "interval_count": count,
+        "played_once": bool(sweeps),
+        "impulse_response_start_s": impulse.start,
+        "impulse_response_rate_hz": impulse.rate,
     }
     if summary["shared_share"] > _NOTABLE_SHARE:
         warn(shared_bins(summary))
-    return Profile(without_nan(summary), whole.arrays | profiler.maps(whole), (), reporter.metres)
+    arrays = whole.arrays | ({} if sweeps else profiler.maps(whole)) | {"impulse_response": impulse.taps}
+    return Profile(without_nan(summary), arrays, (), profiler.reporter.metres)
+
+
+def impulse_of(whole: Profile) -> ImpulseResponse:
+    start, rate = (whole.summary[f"impulse_response_{name}"] for name in ("start_s", "rate_hz"))
+    return ImpulseResponse(whole.arrays["impulse_response"], round(start * rate), rate)
+
+
+def _first_chunks(stream: Iterator[tuple[Chunk, ...]], samples: int) -> list[tuple[Chunk, ...]]:
+    head: list[tuple[Chunk, ...]] = []
+    while samples > 0 and (chunks := next(stream, None)) is not None:
+        head.append(chunks)
+        samples -= len(chunks[0].samples)
+    return head
+
+
+def _track_into(
+    profiler: Profiler,
+    opened: CaptureSetup,
+    source: Source,
+    stream: Iterable[tuple[Chunk, ...]],
+    after_chunk: Callable[[int], object],
+) -> str:
+    """Give the profiler the capture's dwells. Returns why there were none, in case there were none."""
+    measured = source.measured
+    feed = feed_for([_tracked(opened)], False, measured.first_sample, measured.length)
+    for chunks in stream:
+        for step in feed.push_chunks(chunks, measured.boundaries):
+            profiler.push(step)
+        after_chunk(len(chunks[0].samples))
+    for step in feed.finish():
+        profiler.push(step)
+    return feed.failure_of(0) or "the two channels never hold the pilot at the same time"
 
 
 def _tracked(opened: CaptureSetup) -> CaptureSetup:

@@ -43,7 +43,7 @@ def plot_profile(profile: Profile) -> Figure:
     """
     if not isinstance(profile, Profile):
         raise InputError(f"plot_profile takes a result of ddsdr.profile, not {type(profile).__name__}")
-    if "map_delay_s" not in profile.arrays:
+    if "impulse_response" not in profile.arrays:
         raise InputError(
             "there is nothing to draw: give the whole capture's profile, with the pilot detected"
         )
@@ -54,6 +54,10 @@ def plot_profile(profile: Profile) -> Figure:
     by_delay, by_frequency = top.subplots(1, 2, width_ratios=(3, 2))
     _draw_profile(by_delay, profile, view)
     _draw_response(by_frequency, profile)
+    figure.suptitle(printable(Path(summary["capture"]).name), parse_math=False)
+    if summary["played_once"]:
+        _draw_impulse_response(bottom.subplots(), profile)
+        return figure
 
     whole, moving, doppler = bottom.subplots(1, 3, sharey=True)
     times, shifts = arrays["map_time_s"], arrays["map_doppler_hz"]
@@ -69,7 +73,6 @@ def plot_profile(profile: Profile) -> Figure:
         factor = -profile._metres / summary["carrier_hz"]
         speed = doppler.secondary_xaxis("top", functions=(lambda f: f * factor, lambda v: v / factor))
         speed.set_xlabel("speed (m/s)")
-    figure.suptitle(printable(Path(summary["capture"]).name), parse_math=False)
     return figure
 
 
@@ -79,7 +82,8 @@ class _View:
     def __init__(self, profile: Profile) -> None:
         summary, arrays = profile.summary, profile.arrays
         paths = np.array([path["delay_s"] for path in profile.paths])
-        delays, moving = arrays["map_delay_s"], np.nan_to_num(arrays["doppler_moving_db"], nan=-300.0)
+        delays = arrays.get("map_delay_s", arrays["delay_s"])
+        moving = np.nan_to_num(arrays.get("doppler_moving_db", np.zeros((1, 1))), nan=-300.0)
         level = max(np.median(moving) + _CLEAR_DB, moving.max() - _ZOOM_RANGE_DB, summary["peak_db"] - 90)
         rows, columns = np.nonzero(moving > level)
         held = np.r_[paths, delays[columns], arrays["delay_s"][arrays["power_db"] > summary["threshold_db"]]]
@@ -135,6 +139,16 @@ def _draw_response(axes: Axes, profile: Profile) -> None:
     if (share := profile.summary["shared_share"]) > 0.01:
         note = f"undersampled: {share:.0%} of the pilot\nshares its bins, and gives no response"
         axes.text(0.5, 0.05, note, transform=axes.transAxes, ha="center", color="C3")
+
+
+def _draw_impulse_response(axes: Axes, profile: Profile) -> None:
+    summary, taps = profile.summary, profile.arrays["impulse_response"]
+    times = summary["impulse_response_start_s"] + np.arange(taps.size) / summary["impulse_response_rate_hz"]
+    levels = 20 * np.log10(np.abs(taps) / np.abs(taps).max() + 1e-9)
+    axes.plot(times, levels, linewidth=0.5)
+    axes.set(title="impulse response", xlabel="delay (s)", ylabel="level under the peak (dB)")
+    axes.set(xlim=times[[0, -1]], ylim=(np.median(levels[levels > -170]) - 15, 3))
+    axes.grid(alpha=0.3)
 
 
 def _draw_map(axes: Axes, view: _View, across: Array, power_db: Array, range_db: float) -> None:

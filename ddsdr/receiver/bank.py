@@ -150,7 +150,12 @@ class Bank:
         if self._aligned:
             return _Independent([AlignedStage(history, first) for history in histories])
         if histories[0].config.waveform.is_burst:
-            return _Independent([BurstStage(history, first) for history in histories])
+            return _Independent(
+                [
+                    BurstStage(own, first, [each.config for each in histories if each is not own])
+                    for own in histories
+                ]
+            )
         if len(histories) > 1:
             return CancellingChannels(histories, first)
         self._lone_channel = TrackingChannel(histories[0], first)
@@ -190,9 +195,9 @@ class Bank:
 
 
 def _unlock_outside_span(rows: Array, status: PilotStatus) -> None:
-    """A span that was given holds for every path."""
+    """A span that was given holds for every path. One of 0 only says to make no search."""
     span = status.config.max_doppler
-    if span is None:
+    if not span:
         return
     excess = np.where(rows["locked"] == 1, np.abs(rows["doppler_hz"]) - span, 0.0)
     outside = excess > SURE_SIGMAS * rows["doppler_std_hz"]

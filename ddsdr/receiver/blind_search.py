@@ -73,7 +73,9 @@ def acquire_all(
 ) -> list[Acquisition]:
     """`acquire` for several pilots in one pass. Strong ones are subtracted, so that they hide no other."""
     from ddsdr.receiver.acquisition.cancellation import acquire_each  # loads numba
+    from ddsdr.receiver.channel.sweep import find_sweep, sweep_length
     from ddsdr.receiver.single_search import SingleSearch
+    from ddsdr.receiver.sweep_search import sweep_acquisition
 
     if configs[0].waveform.is_burst:
         raise InputError("--bursts gives a row for each arrival, which acquire does not; use estimate")
@@ -81,7 +83,11 @@ def acquire_all(
     groups = [[searches[index] for index in group] for group in sharing_a_front(configs)]
     fronts = [Front([search.history for search in group], first_sample) for group in groups]
     head = _Head(samples, first_sample)
-    values = head.take(max(search.input_samples for search in searches))
+    if len(configs) == 1 and periods is None and (length := sweep_length(configs[0])):
+        if (sweep := find_sweep(configs[0], Block(head.take(length), first_sample))) is not None:
+            return [sweep_acquisition(sweep, keep_map)]
+    wanted = max(search.input_samples for search in searches)
+    values = head.take(wanted)[:wanted]
     for config, search in zip(configs, searches, strict=True):
         require_signal(config, values.size, bool(values.any()), search.least_periods)
     attempts: dict[SingleSearch, Attempt] = {}

@@ -13,6 +13,7 @@ import numba
 from numba.core import event
 
 from ddsdr.errors import warn
+from ddsdr.receiver import empirical, probabilities
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,9 +46,15 @@ def entry(function: Function) -> Function:
 
 @cache
 def _digest(folder: Path) -> str:
-    shared = [Path(__file__).with_name(f"{name}.py") for name in ("compiled", "empirical", "probabilities")]
-    sources = [*shared, *sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.is_file())).hexdigest()[:8]
+    """Of all that is compiled into a folder's functions: its sources, and the thresholds that they name."""
+    sources = b"".join(
+        path.read_bytes() for path in (Path(__file__), *sorted(folder.glob("*.py"))) if path.is_file()
+    )
+    thresholds = vars(empirical) | vars(probabilities)
+    named = [
+        (name, value) for name, value in thresholds.items() if name.isupper() and name.encode() in sources
+    ]
+    return hashlib.sha256(sources + repr(sorted(named)).encode()).hexdigest()[:8]
 
 
 @cache

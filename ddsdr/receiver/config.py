@@ -12,7 +12,7 @@ import numpy as np
 
 from ddsdr.errors import InputError, require_count, require_finite, require_positive
 from ddsdr.limits import MAX_PATHS
-from ddsdr.model.baseband import passband_of
+from ddsdr.model.baseband import passband_of, upper_side
 from ddsdr.model.fourier import whole
 from ddsdr.model.pilot import Pilot, received_power, require_pilot
 from ddsdr.model.prior import Prior
@@ -95,6 +95,11 @@ class ReceiverConfig:
         """Whether the capture's own rate is below the bandwidth."""
         return self.sample_rate < self.sampling.bandwidth * (1 - 1e-9)
 
+    @property
+    def is_passband(self) -> bool:
+        """Whether the pilot was sent as real samples, with no tuner. Its band then has room at the edges."""
+        return self.noise_bandwidth is not None
+
     @cached_property
     def power_per_hertz(self) -> float:
         """P/B, where P is the power while the pilot is on."""
@@ -171,8 +176,7 @@ class ReceiverConfig:
         pilot = self.pilot
         filled = np.abs(pilot.frequencies[pilot.coefficients != 0])
         gap = (bandwidth / 2 - filled[filled < bandwidth / 2].max(initial=0)) * pilot.period
-        has_room = self.noise_bandwidth is not None  # the band of a passband pilot was chosen so
-        steepest = 1.0 if has_room or pilot.period * self.sample_rate >= 2**14 else 0.25
+        steepest = 1.0 if self.is_passband or pilot.period * self.sample_rate >= 2**14 else 0.25
         transition = float(np.clip(gap, steepest, 1)) / pilot.period
         power = np.abs(pilot.coefficients) ** 2
         at_edge = np.abs(np.abs(pilot.frequencies) - bandwidth / 2) < _BAND_EDGE * bandwidth
@@ -181,8 +185,13 @@ class ReceiverConfig:
         return transition
 
 
-def configure(pilot: Pilot, sample_rate: float, options: Mapping[str, object]) -> ReceiverConfig:
-    """`options` are `ReceiverOptions`. Raises InputError for any that is unknown, or that cannot be met."""
+def configure(
+    pilot: Pilot, sample_rate: float, options: Mapping[str, object], is_sound: bool = False
+) -> ReceiverConfig:
+    """`options` are `ReceiverOptions`. Raises InputError for any that is unknown, or that cannot be met.
+
+    With `is_sound`, a real pilot is measured by its upper side even if it reaches down to 0 Hz.
+    """
     require_pilot(pilot)
     sample_rate, given = require_positive("sample_rate", sample_rate), given_options(options)
     waveform = _waveform(pilot, given)
@@ -209,7 +218,7 @@ def configure(pilot: Pilot, sample_rate: float, options: Mapping[str, object]) -
         has_delay_prior="delay_std" in given,
         has_interval="interval" in given,
     )
-    config = _at_baseband(config)
+    config = _at_baseband(config, is_sound)
     _require_feasible(config)
     return config
 
@@ -227,9 +236,9 @@ def _waveform(pilot: Pilot, given: dict[str, Any]) -> Waveform:
     return Waveform.of(pilot, 2 * pilot.period, is_burst=True)
 
 
-def _at_baseband(config: ReceiverConfig) -> ReceiverConfig:
+def _at_baseband(config: ReceiverConfig, is_sound: bool) -> ReceiverConfig:
     """A real passband pilot becomes a complex one at a frequency offset, which is also its carrier."""
-    band = passband_of(config.pilot)
+    band = upper_side(config.pilot) if is_sound else passband_of(config.pilot)
     if band is None or not band.is_meant(config.carrier, config.frequency_offset, config.bandwidth):
         return config
     return replace(

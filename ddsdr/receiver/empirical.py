@@ -14,10 +14,17 @@ SHARE_WITH_ECHOES = 0.92
 ECHO_CELLS = (-8, 20)
 # Free taps in more than this share of the dimensions that repeat would explain anything.
 ECHO_DIMENSIONS = 0.45
+# A room's reverberation may fill this share of the period after the strongest path, and is no interference.
+REVERBERATION = 0.25
 # In amplitude, over the highest peak of the residual. A code's cross-correlation is no Gaussian noise.
 OVER_THE_INTERFERENCE = 2.0
 # In power. The best peak of a search of interference is seldom twice the next.
 OVER_THE_NEXT_PEAK = 2.3
+# A cross-correlation explains less than this of the energy under a preamble, and a distorted preamble more
+# than the second.
+CROSS_CORRELATION_SHARE, PREAMBLE_SHARE = 0.5, 0.65
+# A packet begins where the power has risen by this factor.
+PACKET_RISE = 2.0
 # A match that loses three quarters of itself with one spectral line comes from a tone.
 MATCH_WITHOUT_A_LINE = 0.25
 # Times the energy explained: an inverted spectrum, a narrow filter or another Doppler shift then needs no
@@ -25,6 +32,8 @@ MATCH_WITHOUT_A_LINE = 0.25
 CLEARLY_BETTER = 1.5
 # A pilot with this much power over all else is subtracted, so that it hides no other.
 CANCELLED_SNR = 0.25
+# A rise of the power by this factor may be such a pilot's start.
+NEW_PILOT_RISE = 1.15
 
 # ---- Ambiguous peaks: the prior of what a link does
 
@@ -64,6 +73,9 @@ FILTER_SHARE = 0.3
 STOPBAND_GAIN, STOPBAND_SHARE = 0.15, 0.1
 # Radios' filters ring this much before a path, so a weaker arrival is not taken for the first.
 FIRST_PATH_LEVEL = 2e-3
+# A radio's filter is flat over this share of its band. An earlier path that keeps less than the second share
+# of its ripple there is the filter's own precursor.
+FLAT_BAND, PRECURSOR_RIPPLE = 0.65, 0.3
 # Radios leave this much beside an isolated path, which does not make it dense multipath.
 HARMLESS_MISFIT = 3e-4
 # In cells. Three paths that are less isolated than this stand for dense multipath.
@@ -73,6 +85,8 @@ SPARSE_MISFIT = 0.1
 
 # ---- Which paths to track
 
+# Where the strongest path explains less than this of what repeats, the whole channel is tracked instead.
+REVERBERANT_SHARE = 0.5
 # A weaker echo does no harm that is worth the work of fitting it away.
 HIDDEN_LEVEL = 3e-3
 # In cells. Fitting a closer echo costs more in noise than it takes in bias; less so if it moves and is

@@ -19,7 +19,7 @@ class ReceiverOptions(TypedDict, total=False):
         delay_std: στ in seconds, or "unknown". When following, the prior is about the track.
             `acquire` takes only one that is given, about zero.
         doppler_std: σν in hertz.
-        max_doppler: every path lies within ± this many hertz.
+        max_doppler: every path lies within ± this many hertz. With 0, no Doppler search is made.
         carrier: the pilot's radio frequency in hertz. The default search covers ±50 ppm of it.
         coherent_periods: periods in one window, which gives one row.
         interval: the same in seconds, rounded to whole periods.

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
+from ddsdr.model.arrays import Array
 from ddsdr.model.sampling import Sampling
 from ddsdr.receiver.history import Findings
 from ddsdr.receiver.maps import DelayDopplerMap
@@ -29,6 +30,13 @@ class PathEstimate:
     misfit_db: float = math.nan
     delay_floor_s: float = 0.0
     doppler_floor_hz: float = 0.0
+
+
+def path_estimate(row: Array, en0: float) -> PathEstimate:
+    names = [each.name for each in fields(PathEstimate) if each.name != "score_db"]
+    return PathEstimate(
+        **{name: float(row[name]) for name in names}, score_db=10 * math.log10(max(en0, 1e-3))
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from ddsdr.receiver.front.buffer import Block
 from ddsdr.receiver.history import History
 from ddsdr.receiver.maps import DelayDopplerMap, map_of
 from ddsdr.receiver.probabilities import LIKELY_SIGMAS
-from ddsdr.receiver.results import Acquisition, PathEstimate
+from ddsdr.receiver.results import Acquisition, PathEstimate, path_estimate
 
 _SPARE_PERIODS = 5  # so that the front end's filter sees real samples past the end of the search
 _QUIET = 0.3  # of the pilot's energy: a spoilt slice with less left is a pause, not another delay
@@ -101,14 +101,8 @@ class SingleSearch:
             self.history.warn(misfit_warning(lock.hypothesis, lock.analysis, variance))
         if config.paths == 1 and not config.first_path:
             self.history.findings.earlier_path = lock.analysis.earlier_path
-        scores_db = 10 * np.log10(np.maximum(dwell.measured["en0"] / lock.analysis.noise_share, 1e-3))
-        names = [each.name for each in fields(PathEstimate) if each.name != "score_db"]
-        return tuple(
-            PathEstimate(
-                **{name: float(rows[name][index]) for name in names}, score_db=float(scores_db[index])
-            )
-            for index in order
-        )
+        en0s = dwell.measured["en0"] / lock.analysis.noise_share
+        return tuple(path_estimate(rows[index], en0s[index]) for index in order)
 
     def _map(self, attempt: Attempt, outside: PathEstimate | None) -> DelayDopplerMap:
         """Of the search, or about the path if that lies outside it."""

@@ -19,6 +19,7 @@ from ddsdr.model.pilot import Pilot
 from ddsdr.model.pulses import Pulse, pulse_train
 
 _AMBIGUOUS_PEAK = 0.6  # of the main peak's amplitude
+_FILLED_PREAMBLE = 0.55  # of its file: one that fills less is taken to be padded with zeros
 _MOST_SHIFTS, _SHIFTS_AT_ONCE = 63, 8
 
 
@@ -43,6 +44,8 @@ class Waveform:
             pilot = replace(pilot, coherent_periods=1)
         # The quiet part of a designed pilot is meant to be sent.
         pulse = Pulse.inside(given) if given.scenario is None else None
+        if is_burst and pulse is not None and pulse.duration > _FILLED_PREAMBLE * given.period:
+            pulse = None  # its short silence is sent too, and tells it from data
         if pulse is None and pilot.period > given.period:
             pulse = Pulse.whole(given)
         return cls(pilot, given, pulse, is_burst)

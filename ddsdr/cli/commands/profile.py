@@ -14,18 +14,25 @@ from ddsdr.cli.captures import CaptureJob, JobResult, add_captures_argument, pla
 from ddsdr.cli.options.common import number
 from ddsdr.cli.options.receiver import add_receiver_options
 from ddsdr.cli.options.reference import add_reference_options
-from ddsdr.errors import InputError
+from ddsdr.errors import InputError, warn
 
 if TYPE_CHECKING:
     from ddsdr.io.results.rows import RowWriter
     from ddsdr.measure.profiling import Profile
 
-_OUTPUTS = {"output": ".csv", "summary": ".json", "arrays": ".npz", "plot": ".png"}
+_OUTPUTS = {
+    "output": ".csv",
+    "summary": ".json",
+    "arrays": ".npz",
+    "plot": ".png",
+    "impulse_response": ".sigmf-meta",
+}
 _OWN_HELP = {
     "paths": "resolve at most N paths (default: 12)",
     "interval": "also give a profile for every T",
     "coherent_periods": "--interval, said in periods",
     "first_path": "list the paths by delay, not by strength",
+    "channel": "the channel to measure (default: 0, and all for --impulse-response)",
     "remove_clutter": argparse.SUPPRESS,
     "bursts": argparse.SUPPRESS,
 }
@@ -33,7 +40,7 @@ _OWN_HELP = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
-        "With several captures, -o, --summary, --arrays and --plot name folders. Exit status 1 means that "
+        "With several captures, the options that write a file name folders. Exit status 1 means that "
         "the pilot was not found. Example: ddsdr profile capture --pilot pilot --plot room.png"
     )
     add = parser.add_argument
@@ -47,6 +54,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "(default: profile, or spread with --interval)",
     )
     add("--arrays", metavar="FILE", help="write the profile, the response and the maps to a .npz file")
+    add(
+        "--impulse-response",
+        metavar="FILE",
+        help="write each channel's impulse response to a .wav, .npy, .mat or .sigmf-meta file; "
+        "for sound it is real, at the capture's rate",
+    )
     add(
         "--plot",
         metavar="FILE",
@@ -62,6 +75,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_receiver_options(parser)
     add_reference_options(parser)
     add_captures_argument(parser)
+    parser.set_defaults(channel=None)
     for action in parser._actions:
         action.help = _OWN_HELP.get(action.dest, action.help)
 
@@ -129,6 +143,7 @@ class _Files(ExitStack):
 def _profile(job: CaptureJob) -> JobResult:
     from ddsdr.experiments.progress import progress_bar
     from ddsdr.io.atomic import atomic_path, check_output
+    from ddsdr.io.results.impulse_responses import check_impulse_response_path
     from ddsdr.measure.profiling import profile_source
 
     def after_chunk(samples: int) -> None:
@@ -137,8 +152,9 @@ def _profile(job: CaptureJob) -> JobResult:
             raise KeyboardInterrupt
 
     with job.open() as source, _Files(job, inputs := source.measured.paths) as files:
-        for path in job.outputs.values():
-            check_output(path, inputs)
+        for flag, path in job.outputs.items():
+            (check_impulse_response_path if flag == "impulse_response" else check_output)(path, inputs)
+        channels = getattr(source.measured, "channels", 1)
         with progress_bar(source.measured.length or 0, "S", job.progress) as bar:
             bar.unit_scale = True
             whole = profile_source(
@@ -146,6 +162,8 @@ def _profile(job: CaptureJob) -> JobResult:
             )
         if whole.detected:
             files.add_whole(whole)
+    if "impulse_response" in job.outputs and whole.detected:
+        whole.summary["impulse_response_start_s"] = _write_impulse_responses(job, whole, channels, inputs)
     summary = whole.summary | ({"intervals": files.summaries} if files.summaries else {})
     if "summary" in job.outputs:
         with atomic_path(job.outputs["summary"], inputs) as temporary:
@@ -156,6 +174,27 @@ def _profile(job: CaptureJob) -> JobResult:
 
         save_picture(plot_profile(whole), job.outputs["plot"], inputs)
     return JobResult(DONE if whole.detected else NOT_FOUND, summary)
+
+
+def _write_impulse_responses(job: CaptureJob, own: Profile, channels: int, inputs: list[Path]) -> float:
+    """Of all the capture's channels but a reference, unless one was chosen. Returns the first tap's delay."""
+    from ddsdr.io.results.impulse_responses import write_impulse_response
+    from ddsdr.measure.profiling import impulse_of, profile_source
+    from ddsdr.measure.sounding.impulse import side_by_side
+
+    responses = [impulse_of(own)]
+    is_alone = job.args.channel is not None or job.capture == "-"
+    for channel in [] if is_alone else sorted(set(range(1, channels)) - {job.setup.reference_channel}):
+        with job.open(channel) as source:
+            other = profile_source(source, job.setup, job.args.dynamic_range_db, None)
+        if not other.detected:
+            warn(f"the impulse response of channel {channel} is left at zero: {other.summary['failure']}")
+        responses.append(
+            impulse_of(other) if other.detected else responses[0]._replace(taps=0 * responses[0].taps)
+        )
+    joined = side_by_side(responses, None if own.summary["played_once"] else job.setup.period)
+    write_impulse_response(job.outputs["impulse_response"], joined.taps, joined.rate, joined.start, inputs)
+    return joined.start
 
 
 def _show(job: CaptureJob, outcome: JobResult, several: bool) -> None:

@@ -13,13 +13,14 @@ from ddsdr.errors import InputError, require_count, require_finite, require_posi
 from ddsdr.io.results.calibration import Calibration, read_calibration
 from ddsdr.io.samples.recording import Recording
 from ddsdr.measure.inputs.radio_response import as_delivered
-from ddsdr.model.baseband import HIGHEST_AUDIO_RATE, Passband, is_bare_and_real, passband_of
+from ddsdr.model.baseband import HIGHEST_AUDIO_RATE, Passband, is_bare_and_real, passband_of, upper_side
 from ddsdr.model.pilot import Pilot, require_pilot
 from ddsdr.receiver.config import ReceiverConfig, configure
 from ddsdr.receiver.options import ReceiverOptions, given_options
 from ddsdr.units import SPEED_OF_LIGHT, format_quantity
 
 _RECEIVER_KEYS = ReceiverOptions.__annotations__.keys()
+_LEAST_HARMONICS = 8  # of a sound that is more than a tone or two
 _FASTEST = 3e8  # the speed of light, as people round it
 
 
@@ -79,6 +80,9 @@ class Setup:
             self.pilot = replace(pilot, propagation_speed=self._speed)
         self._reports_range = "propagation_speed" in allowed.__annotations__
         self._passband = passband_of(pilot)
+        self.is_wideband_sound = (
+            False  # it reaches down to 0 Hz, and only its real samples show that it is sound
+        )
         radios = None if pilot.scenario is None or "frequency_offset" in given else pilot.scenario.radio
         self._audio_centre = pilot.carrier if radios is not None and radios.receiver.sound else None
         self.relative_to_first_path = bool(given.get("relative_to_first_path"))
@@ -111,10 +115,19 @@ class Setup:
         moved = self.receiver.get("carrier") or self.receiver.get("frequency_offset")
         return not moved and self.pilot.bandwidth <= HIGHEST_AUDIO_RATE and is_bare_and_real(self.pilot)
 
-    def expect_samples(self, *, real: bool) -> None:
-        """In real samples, a pilot that was designed for a sound card sits at its carrier."""
+    def expect_samples(self, *, real: bool, sample_rate: float) -> None:
+        """In real samples, a pilot that was designed for a sound card sits at its carrier.
+
+        Any other sound is measured by its upper side, as far as the samples hold that.
+        """
+        if self.is_wideband_sound:  # in the capture before
+            self._passband, self.is_wideband_sound = None, False
         if self._audio_centre is not None:
             self.receiver["frequency_offset"] = self._audio_centre if real else 0.0
+        elif real and self._passband is None and self.is_sound and "bandwidth" not in self.receiver:
+            band = upper_side(self.pilot)
+            if band.high <= sample_rate / 2 and band.high - band.low >= _LEAST_HARMONICS / self.pilot.period:
+                self._passband, self.is_wideband_sound = band, True
 
     def passband_at(self, tuned_to: float | None) -> Passband | None:
         """The real passband pilot, if the receiver will bring it to baseband in such a capture."""
@@ -238,7 +251,10 @@ def for_capture(setups: Sequence[Setup], sample_rate: float, tuned_to: float | N
     """All pilots take the first one's options, which opening the capture has completed."""
     options, opened = setups[0].receiver_at(tuned_to), []
     for setup in setups:
-        config, calibration = configure(setup.pilot, sample_rate, options), setup.calibration
+        if setups[0].is_wideband_sound:
+            setup.expect_samples(real=True, sample_rate=sample_rate)
+        config = configure(setup.pilot, sample_rate, options, setup.is_wideband_sound)
+        calibration = setup.calibration
         if calibration is not None:
             config, calibration = as_delivered(config, calibration)
         opened.append(CaptureSetup(setup, config, calibration, tuned_to))

@@ -139,7 +139,7 @@ def _cuts(channel: AnyChannel) -> list[int]:
 
 def _match(channel: AnyChannel, setup: Setup) -> None:
     """Real samples suit a pilot away from 0 Hz, and complex ones a pilot at baseband."""
-    setup.expect_samples(real=not channel.is_complex)
+    setup.expect_samples(real=not channel.is_complex, sample_rate=channel.sample_rate)
     if setup.passband_at(channel.carrier) is not None:
         if channel.is_complex:
             warn(

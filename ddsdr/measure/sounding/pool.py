@@ -54,7 +54,9 @@ class MeanRow:
         row = self._first.copy()
         if self._samples:
             time, row["delay_s"], row["doppler_hz"], power, scale, *variances = self._sums / self._samples
-            cycles = row["phase_rad"] / (2 * np.pi) + row["doppler_hz"] * (time - row["time_s"])
+            cycles = row["phase_rad"] / (2 * np.pi) + np.nan_to_num(row["doppler_hz"]) * (
+                time - row["time_s"]
+            )
             row["time_s"], row["phase_rad"] = time, np.angle(turn(cycles))
             row["gain_db"], row["snr_db"] = decibels(power), decibels(power * scale / noise)
             delay, doppler = np.array(variances) * noise / self._samples

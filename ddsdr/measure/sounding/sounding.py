@@ -107,7 +107,7 @@ class Sounding:
         echoes = [
             strongest.echo(still.delays[index] * self.rate, abs(still.gains[index]) ** 2)
             for index in np.argsort(-np.abs(still.gains))[:USUAL_PATHS]
-            if still.cells_from(0.0)[index] > 1
+            if still.cells_from(0.0)[index] > 1 and hypothesis.replica.measured is None
         ]
         dwell = pull_in(replace(hypothesis, paths=(strongest, *echoes)), self._block(periods))
         if dwell is None:

@@ -176,6 +176,13 @@ class Still:
         std = np.sqrt(self.estimate.noise_density / np.where(known, information, np.nan))
         return np.where(known, self._modelled + self._remainder(1e-3 * EMPTY), np.nan), std
 
+    @property
+    def smooth_response(self) -> Array:
+        """H over the pilot's band and 0 outside, taken from the paths where the pilot is too weak to tell."""
+        first, last = np.flatnonzero(self.band.occupied)[[0, -1]]
+        places = np.arange(self.estimate.size)
+        return np.asarray((self._modelled + self._remainder(EMPTY)) * ((places >= first) & (places <= last)))
+
     @cached_property
     def harmonics(self) -> Array:
         """The pilot as it arrives."""

@@ -34,7 +34,8 @@ def too_fast(shift: float, span: float) -> str:
 def profile_lines(result: dict[str, Any]) -> list[str]:
     if not result["paths"]:
         return [not_found(result)]
-    heard = f"{result['periods']:,} periods from {result['start_s']:.6f} s to {result['end_s']:.6f} s"
+    what = "one sweep" if result.get("played_once") else counted(result["periods"], "period")
+    heard = f"{what} from {result['start_s']:.6f} s to {result['end_s']:.6f} s"
     if result.get("stretch_count", 1) > 1:
         heard += f", in {result['stretch_count']:,} stretches"
     if result.get("interval_count"):
@@ -58,8 +59,8 @@ def profile_lines(result: dict[str, Any]) -> list[str]:
             format_quantity(result["resolution_s"], "s"),
             format_quantity(result["doppler_span_hz"], "Hz"),
         )
-        lines.append(
-            ("profile", f"resolution {resolution}; sees echoes within ±{span} of the strongest path")
-        )
+        seen = f"sees echoes within ±{span} of the strongest path"
+        seen = "one sweep shows no Doppler shift" if result.get("played_once") else seen
+        lines.append(("profile", f"resolution {resolution}; {seen}"))
         lines += receiver_lines(result)
     return in_columns(lines)

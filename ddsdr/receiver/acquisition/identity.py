@@ -3,7 +3,8 @@
 The detector tests against noise, and any strong signal that repeats with the period passes that test. The
 pilot, with its echoes, explains most of the energy that repeats. Beside a stronger signal it cannot, and then
 its peak must stand out of that signal's cross-correlation: a CFAR test with the residual as the reference
-cells (Richards, Fundamentals of Radar Signal Processing).
+cells, and the pilot's own reverberation as the guard cells (Richards, Fundamentals of Radar Signal
+Processing).
 """
 
 from __future__ import annotations
@@ -48,7 +49,8 @@ def _stands_out(analysis: ChannelAnalysis, was_searched: bool) -> bool:
     resolved = analysis.resolved
     estimate, pilot, own = resolved.estimate, resolved.likelihood.harmonics, resolved.energies.max()
     search = ShiftSearch(estimate, _REFERENCE_SHIFTS / estimate.period + abs(estimate.doppler))
-    highest = search.highest(without=resolved.harmonics)[1].max(initial=0.0)
+    ahead = min(-empirical.ECHO_CELLS[0] / estimate.width, empirical.REVERBERATION * estimate.period / 4)
+    highest = search.highest_beside(resolved.harmonics, (-ahead, empirical.REVERBERATION * estimate.period))
     mean = np.sum(np.abs(resolved.residual_sums * pilot) ** 2) / np.vdot(pilot, estimate.gram(pilot)).real
     if was_searched and own < empirical.OVER_THE_NEXT_PEAK * highest:
         return False

@@ -75,18 +75,16 @@ def _arrivals(config: ReceiverConfig, samples: Array) -> Array:
     except InputError:
         return np.zeros(0)
     level = matcher.level(_PFA, samples.size / config.sampling.rate)
-    least = -math.expm1(level / (1 - matcher.dimensions))
+    least = matcher.least_share(level)
     piece = max(_PIECE_CELLS // (matcher.phases * matcher.dopplers.size), 2 * matcher.length)
     cells = piece * matcher.phases * matcher.dopplers.size
     pieces = max(_USUAL_CELLS // cells, cells <= _MOST_CELLS)
     # The first arrival tells the Doppler shift, which makes the search for the others cheap.
     for first in range(0, min(samples.size - matcher.length, piece * pieces), piece):
-        by_doppler = matcher.shares(samples[first : first + piece + matcher.length]).max(axis=1)
-        if by_doppler.max() > least:
-            matcher = Matcher(
-                matcher.form, waveform.gate, 0.4 / waveform.gate, matcher.dopplers[by_doppler.argmax()]
-            )
-            best = matcher.shares(samples).max(axis=0)
+        shares, dopplers = matcher.best_shares(samples[first : first + piece + matcher.length])
+        if shares.max() > least:
+            matcher = Matcher(matcher.form, waveform.gate, 0.4 / waveform.gate, dopplers[shares.argmax()])
+            best = matcher.best_shares(samples)[0]
             gap = round(0.9 * matcher.length * matcher.phases)
             return (
                 np.array(peaks_apart(best, max(least, _STRONG * float(best.max())), gap)[:_MOST_ARRIVALS])

@@ -17,6 +17,7 @@ import numpy as np
 from ddsdr.receiver import empirical
 from ddsdr.receiver.acquisition.first_path import with_first_path
 from ddsdr.receiver.acquisition.lock import Lock, best_guess
+from ddsdr.receiver.acquisition.measured_replica import with_measured_replica
 from ddsdr.receiver.acquisition.verify import verify_candidate
 from ddsdr.receiver.channel.dwell import Dwell
 from ddsdr.receiver.detection.detector import Candidate, Detection
@@ -40,7 +41,7 @@ def select_paths(lock: Lock, search: ResidualSearch, window: float) -> Lock:
     config = lock.hypothesis.config
     if config.keeps_dwells and config.paths == 1 and not config.first_path:
         # The echoes are what is measured. But undersampled, their pull swings with the timing.
-        return _with_hidden_echoes(lock) if config.undersampled else lock
+        return _with_hidden_echoes(lock) if config.undersampled else with_measured_replica(lock)
     if config.first_path:
         return _with_moving_first_path(with_first_path(lock), search, window)
     while len(lock.hypothesis.paths) < config.paths:
@@ -48,7 +49,7 @@ def select_paths(lock: Lock, search: ResidualSearch, window: float) -> Lock:
         if more is None:
             return _with_hidden_echoes(lock)
         lock = more
-    return _with_hidden_echoes(_with_hidden_moving_echo(lock, search) or lock)
+    return with_measured_replica(_with_hidden_echoes(_with_hidden_moving_echo(lock, search) or lock))
 
 
 def _with_next_path(

@@ -85,16 +85,20 @@ class ShiftSearch:
         value = self.harmonics * self._passed(np.asarray(doppler)) * delayed
         return np.stack([value, value * (-2j * np.pi * frequencies), np.zeros_like(value)], axis=-2)
 
-    def highest(self, without: Array | None = None) -> tuple[Array, Array]:
-        """The grid's peaks that could be the highest, and their energies, with these harmonics taken out."""
-        scale = math.sqrt(self.estimate.energy)
-        sums = (
-            self._sums if without is None else self._sums - self.estimate.gram.widened(without, self.shifts)
-        )
-        grid = Grid(self, self.shifts / self.period)
-        _, points, powers = grid.peaks(sums[None, None] / scale, np.zeros(1), _MOST_PEAKS)
+    def highest(self) -> tuple[Array, Array]:
+        """The grid's peaks that could be the highest, and their energies."""
+        scale, grid = math.sqrt(self.estimate.energy), Grid(self, self.shifts / self.period)
+        _, points, powers = grid.peaks(self._sums[None, None] / scale, np.zeros(1), _MOST_PEAKS)
         points[:, 0] = wrap(points[:, 0], self.period)
         return points, powers * scale**2
+
+    def highest_beside(self, without: Array, guard: tuple[float, float]) -> float:
+        """The highest energy with these harmonics taken out, but for the delays in this span."""
+        scale, grid = math.sqrt(self.estimate.energy), Grid(self, self.shifts / self.period)
+        sums = (self._sums - self.estimate.gram.widened(without, self.shifts)) / scale
+        outside = (grid.delays - guard[0]) % self.period > guard[1] - guard[0]
+        chunks = grid.chunks(sums[None, None], np.zeros(1))
+        return max(float(power[..., outside].max(initial=0.0)) for _, power in chunks) * scale**2
 
     def refined(self, points: Array) -> list[Peak]:
         """The peaks at these (delay, Doppler) points, strongest first."""

@@ -84,7 +84,7 @@ def _judged(lock: Lock, choice: Choice) -> Lock | Refusal:
         return Refusal(Reason.CROSS_CORRELATION, lock.analysis.share)
     slack = SURE_SIGMAS * math.sqrt(hypothesis.strongest.frequency_variance) * hypothesis.rate
     slack += prf if config.waveform.is_pulsed else 0.0
-    if config.max_doppler is not None and abs(doppler) > config.max_doppler + slack:
+    if config.max_doppler and abs(doppler) > config.max_doppler + slack:
         return Refusal(Reason.OUTSIDE, doppler)
     return Refusal(Reason.AMBIGUOUS, choice.margin, lock) if choice.is_ambiguous else lock
 

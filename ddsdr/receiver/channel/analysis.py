@@ -86,13 +86,16 @@ class ChannelAnalysis:
 
     @property
     def earlier_path(self) -> tuple[float, float] | None:
-        """How many seconds before the strongest a clear path arrives, and its level in dB; or None."""
-        resolved = self.resolved
-        first, strongest = resolved.arrivals[0], int(np.argmax(np.abs(resolved.gains)))
-        ahead = float(resolved.delays[strongest] - resolved.delays[first])
-        if ahead * resolved.estimate.width < 1:
-            return None
-        return ahead, 20 * math.log10(abs(resolved.gains[first] / resolved.gains[strongest]))
+        return earlier_path(self.resolved)
+
+
+def earlier_path(model: PathModel) -> tuple[float, float] | None:
+    """How many seconds before the strongest a clear path arrives, and its level in dB; or None."""
+    first, strongest = model.arrivals[0], int(np.argmax(np.abs(model.gains)))
+    ahead = float(model.delays[strongest] - model.delays[first])
+    if ahead * model.estimate.width < 1:
+        return None
+    return ahead, 20 * math.log10(abs(model.gains[first] / model.gains[strongest]))
 
 
 def analyze_channel(
@@ -104,6 +107,8 @@ def analyze_channel(
     resolved = None if before is None else _refitted(tracked, before)
     resolved = resolved or resolve(tracked, max(most_paths, len(tracked.delays) + 1))
     variances, is_dense = delay_bias(tracked, resolved, paths.powers, paths.is_still), False
+    if estimate.replica.measured is not None:  # the channel may have changed since it was measured
+        variances[0] += tracked.delays[0] ** 2
     first = hypothesis.reported[0]
     if hypothesis.config.first_path and paths.is_still[first]:
         onset = onset_of(resolved)
@@ -117,6 +122,8 @@ def analyze_channel(
 
 def with_resolved_filter(hypothesis: Hypothesis, analysis: ChannelAnalysis) -> Hypothesis | None:
     """The hypothesis with the resolved filter in its replica; None if it has that one already."""
+    if hypothesis.replica.measured is not None:
+        return None
     tracked, roll_off = analysis.tracked, analysis.resolved.roll_off
     old, new = tracked.likelihood.harmonics, analysis.resolved.likelihood.harmonics
     scale = np.vdot(new, old).real / np.vdot(new, new).real

@@ -130,7 +130,7 @@ class Dwell:
             doppler=doppler,
             pilot=resized(replica.form.harmonics, size),
             gram=Gram(fft.rfft(weights)[lags] * undo_binning),
-            fitted=resized(replica.harmonics, size) * response,
+            fitted=resized(replica.template, size) * response,
             residual_lines=fft.fft(sums)[lines] * undo_binning[np.abs(lines)],
             residual_energy=energy * count / used,
             count=count,
@@ -172,7 +172,9 @@ class Dwell:
         if not hypothesis.config.waveform.is_pulsed:
             return self
         config = hypothesis.config.ungated
-        replica = replace(hypothesis.replica, form=config.form(hypothesis.replica.form.doppler))
+        replica = replace(
+            hypothesis.replica, form=config.form(hypothesis.replica.form.doppler), measured=None
+        )
         hypothesis = replace(hypothesis, config=config, replica=replica)
         whole = hypothesis.loop(loop.origin, loop.window_periods, loop.slice_periods, loop.piece_periods)
         return Dwell(hypothesis, self.block, whole, self.slices)

@@ -65,6 +65,7 @@ class ChannelEstimate:
         count, freedom: the samples, and the complex noise dimensions that the tracking loop has left in them.
         gate: the samples in one period that the pilot fills.
         is_gated: the samples between pulses are no part of it.
+        given_noise: if it is known from elsewhere, and not from the differences between periods.
     """
 
     replica: Replica
@@ -78,6 +79,7 @@ class ChannelEstimate:
     freedom: float
     gate: float
     is_gated: bool = False
+    given_noise: Noise | None = None
 
     @property
     def size(self) -> int:
@@ -105,6 +107,11 @@ class ChannelEstimate:
     def energy(self) -> float:
         return self.residual_energy + float(np.vdot(self.fitted, self.sums + self._residual_sums).real)
 
+    @property
+    def harmonics(self) -> Array:
+        """The least-squares h: the pilot as it arrives, with no model of the channel."""
+        return np.asarray(self.fitted + self._solved(self._residual_sums))
+
     def wide_sums(self, margin: int) -> Array:
         """`sums`, with so many more harmonics on each side."""
         lines = resized(self.residual_lines, self.size + 2 * margin)
@@ -112,6 +119,8 @@ class ChannelEstimate:
 
     @cached_property
     def noise(self) -> Noise:
+        if self.given_noise is not None:
+            return self.given_noise
         repeats, rank = self._repeating_residual()
         spare, floor = self.freedom - rank, RESIDUAL_FLOOR * self.energy / self.count
         if spare < _SPARE_DIMENSIONS * rank:
@@ -200,20 +209,20 @@ class ChannelEstimate:
             residual_lines=resized(self.residual_lines, 3 * size),
         )
 
+    def _solved(self, sums: Array) -> Array:
+        """The harmonics that have these sums, as far as the samples tell them."""
+        ridge = PRECISION * self.gram.diagonal
+        return conjugate_gradients(lambda values: self.gram(values) + ridge * values, sums, 1e-3)
+
     def _repeating_residual(self) -> tuple[float, float]:
         """The residual's energy that free harmonics explain, and how many dimensions those have."""
-
-        def solved(sums: Array) -> Array:
-            ridge = PRECISION * self.gram.diagonal
-            return conjugate_gradients(lambda values: self.gram(values) + ridge * values, sums, 1e-3)
-
-        best = solved(self._residual_sums)
+        best = self._solved(self._residual_sums)
         repeats = float(np.vdot(best, 2 * self._residual_sums - self.gram(best)).real)
         if self.size <= self.gate + 4:
             return repeats, self.gate
         # Hutchinson's estimate of a trace: the part of a random probe that lies where the samples reach.
         probe = turn(np.random.default_rng(0).random(self.size))
-        return repeats, max(float(np.vdot(probe, solved(self.gram(probe))).real), self.gate)
+        return repeats, max(float(np.vdot(probe, self._solved(self.gram(probe))).real), self.gate)
 
 
 @dataclass(frozen=True, eq=False)

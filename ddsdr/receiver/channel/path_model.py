@@ -14,12 +14,15 @@ from functools import cached_property
 import numpy as np
 
 from ddsdr.model.arrays import Array
+from ddsdr.model.fourier import turn
 from ddsdr.receiver import empirical
 from ddsdr.receiver.channel.estimate import ChannelEstimate, HarmonicLikelihood
 from ddsdr.receiver.fit.likelihood import wrap
 from ddsdr.receiver.fit.refine import refine
 from ddsdr.receiver.loop.replica import RollOff
 from ddsdr.receiver.probabilities import CLEAR_SIGMAS
+
+_FILTER_CELLS = 4.0  # a radio's filter rings for so long
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,29 @@ class PathModel:
         """The paths in order of delay, from the first that is clearly one and no trace of the misfit."""
         energies, order = self.energies, np.argsort(self.delays).tolist()
         least = min(max(empirical.FIRST_PATH_LEVEL * energies.max(), self.misfit), energies.max())
-        return order[next(place for place, index in enumerate(order) if energies[index] >= least) :]
+        is_clear = [energies[index] >= least and not self._is_precursor(index) for index in order]
+        return order[is_clear.index(True) :]
+
+    def _is_precursor(self, index: int) -> bool:
+        """Whether an early path only helps its neighbours to mimic a filter's delay at the band's edges.
+
+        A real one ripples the response in the middle of the band too, where a radio's filter is flat.
+        """
+        strongest, form = int(np.argmax(self.energies)), self.estimate.replica.form
+        near = np.flatnonzero(self.cells_from(self.delays[strongest]) < _FILTER_CELLS)
+        if index == strongest or index not in near:
+            return False
+        width = min(form.sampling.bandwidth, form.width)
+        frequencies = np.linspace(-0.5, 0.5, 33) * empirical.FLAT_BAND * width
+        single = turn(np.outer(self.delays[strongest] + np.linspace(-1, 1, 201) / width, frequencies))
+
+        def ripple(paths: Array) -> float:
+            response = self.gains[paths] @ turn(-np.outer(self.delays[paths], frequencies))
+            return float(
+                np.mean(np.abs(response) ** 2) - np.abs(single @ response / response.size).max() ** 2
+            )
+
+        return ripple(near) < empirical.PRECURSOR_RIPPLE * ripple(np.array([index, strongest]))
 
     @property
     def passband(self) -> float | None:

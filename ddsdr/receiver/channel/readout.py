@@ -83,7 +83,7 @@ def misfit_ratio(hypothesis: Hypothesis, analysis: ChannelAnalysis) -> float:
     tracked, estimate = analysis.tracked, analysis.tracked.estimate
     if not estimate.noise.is_known:
         return math.nan
-    misfit = max(estimate.misfit(estimate.residual_energy), 0.0)
+    misfit = max(estimate.misfit(max(estimate.residual_energy, tracked.residual)), 0.0)
     if not hypothesis.config.first_path:
         # Some paths may have gone since the analysis was made.
         pairs = zip(analysis.paths.powers, hypothesis.paths, strict=False)

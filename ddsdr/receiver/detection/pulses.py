@@ -17,7 +17,7 @@ from scipy import fft
 from ddsdr.errors import InputError
 from ddsdr.limits import MAX_SEARCH_CELLS
 from ddsdr.model.arrays import Array
-from ddsdr.model.fourier import synthesize, turn
+from ddsdr.model.fourier import ramp, synthesize, turn
 from ddsdr.receiver.config import ReceiverConfig
 from ddsdr.receiver.detection.detector import Candidate, Detection
 from ddsdr.receiver.detection.threshold import Threshold
@@ -29,6 +29,7 @@ _AS_STRONG = 0.8  # of the energy explained: a weaker place is an echo
 _CONTENDS = 0.6  # of the grid's highest point
 _TUNING_STEPS, _FEWEST_TUNED, _TUNED_SAMPLES = 3, 32, 2**20  # the last bounds the work for a long pulse
 _ENVELOPE_PARTS = 8  # of the band: finer ripples in a pulse's spectrum are its own, and not the data's
+_TAP_CELLS = 0.7  # between the taps that stand for a pulse's echoes
 _CLEANEST = 1e-6  # of the energy under a pulse, that single precision can leave
 _FAINTEST = 1e-10  # of the loudest pulse: under that, the transforms' rounding would pass for a match
 
@@ -54,12 +55,9 @@ class Matcher:
         self.phases = max(1, math.ceil(_STEPS_PER_CELL * spread / sampling.rate - 0.1))
         reach = math.ceil(span * gate * _STEPS_PER_CELL - 0.5)
         self.dopplers = centre + np.linspace(-span, span, 2 * reach + 1) * 2 * reach / (2 * reach + 1)
-        self._gate, self._span, self._size = gate, span, fft.next_fast_len(max(8 * self.length, 2048))
-        if self.dopplers.size * self.phases * self._size > MAX_SEARCH_CELLS / 64:
-            raise InputError(
-                f"a pulse of {self.length:,} samples would be tried at {self.dopplers.size:,} shifts, "
-                "which is over the limit; narrow --max-doppler"
-            )
+        self._gate, self._span, self._centre = gate, span, centre
+        self._size = fft.next_fast_len(max(8 * self.length, 2048))
+        _require_size(self, self.dopplers.size * self.phases * self._size / MAX_SEARCH_CELLS)
 
     def level(self, pfa: float, seconds: float, segments: int = 1) -> float:
         """The score, summed over segments, that noise reaches with this probability in so long a time."""
@@ -67,25 +65,39 @@ class Matcher:
             min(pfa * self.form.period / seconds, 0.5), 1e9
         )
 
-    def shares(self, samples: Array) -> Array:
-        """Of the energy under the pulse, the share that it explains: (Doppler, onset × `phases`)."""
+    def shares(self, samples: Array, energies: Array | None = None) -> Iterator[Array]:
+        """For each Doppler shift, the share of the energy under the pulse that it explains at each place.
+
+        There are `phases` places to a sample. Other `energies` than the samples' own may be given.
+        """
         count, hop = samples.size - self.length + 1, self._size - self.length + 1
-        blocks = -(-count // hop)
+        blocks, scale = -(-count // hop), max(float(np.abs(samples).max()), 1e-30)
         padded = np.zeros(blocks * hop + self.length - 1, np.complex64)
-        padded[: samples.size] = samples / max(float(np.abs(samples).max()), 1e-30)
+        padded[: samples.size] = samples / scale
         spectra = fft.fft(np.lib.stride_tricks.sliding_window_view(padded, self._size)[::hop])
-        energy = self.energies(padded[: samples.size])
+        energy = self.energies(padded[: samples.size]) if energies is None else energies / scale**2
         weight = (1 / np.maximum(energy, _FAINTEST * energy.max() + 1e-30)).astype(np.float32)
-        shares = np.empty((self.dopplers.size, count, self.phases), np.float32)
-        for row, templates in zip(shares, self._templates, strict=True):
-            for phase, template in enumerate(templates):
+        # A Doppler shift moves the pulse's spectrum. The nearest bin is within a sixteenth of a cell.
+        for shift in np.rint((self.dopplers - self._centre) / self.form.sampling.rate * self._size):
+            row, first = np.empty((count, self.phases), np.float32), -int(shift) % self._size
+            for phase, template in enumerate(self._templates[:, first : first + self._size]):
                 match = fft.ifft(spectra * template, overwrite_x=True)[:, :hop]
                 row[:, phase] = (match.real**2 + match.imag**2).ravel()[:count] * weight
-        return shares.reshape(self.dopplers.size, -1)
+            yield row.ravel()
+
+    def best_shares(self, samples: Array, energies: Array | None = None) -> tuple[Array, Array]:
+        """At each place, the highest of the `shares`, and its Doppler shift."""
+        rows = self.shares(samples, energies)
+        best = next(rows)
+        chosen = np.zeros(best.size, np.int32)
+        for index, row in enumerate(rows, 1):
+            np.copyto(chosen, index, where=row > best)
+            np.maximum(best, row, out=best)
+        return best, self.dopplers[chosen]
 
     def energies(self, samples: Array) -> Array:
         """Under the pulse, for each whole onset."""
-        running = np.cumsum(np.r_[0.0, np.abs(samples) ** 2], dtype=float)
+        running = np.cumsum(np.r_[0.0, np.abs(samples).astype(float) ** 2])
         return np.asarray(running[self.length :] - running[: -self.length])
 
     def scores(self, shares: Array) -> Array:
@@ -95,12 +107,14 @@ class Matcher:
         """In samples from the first, for an index of `shares`."""
         return (place + 0.5) / self.phases - 1
 
-    def contenders(self, heights: Array) -> tuple[Array, Array]:
-        """The places that may hold the peak of these heights between the grid's points, and their shifts."""
-        best = heights.max(axis=0)
-        places = np.flatnonzero(best >= _CONTENDS * best.max())
-        places = places[np.argsort(-best[places])[: max(_FEWEST_TUNED, _TUNED_SAMPLES // self.length)]]
-        return places, self.dopplers[heights[:, places].argmax(axis=0)]
+    def least_share(self, level: float) -> float:
+        """The share whose score is this."""
+        return -math.expm1(level / (1 - self.dimensions))
+
+    def contenders(self, heights: Array) -> Array:
+        """The places that may hold the peak of these heights between the grid's points."""
+        places = np.flatnonzero(heights >= _CONTENDS * heights.max())
+        return places[np.argsort(-heights[places])[: max(_FEWEST_TUNED, _TUNED_SAMPLES // self.length)]]
 
     def tuned(self, samples: Array, places: Array, dopplers: Array) -> tuple[Array, Array]:
         """At each of these indices of `shares`, the best Doppler shift near the one given, and its share."""
@@ -116,6 +130,23 @@ class Matcher:
             dopplers = dopplers + np.clip(slope / (2 * math.pi * (weights @ times**2)), -step, step)
         match = (product * turn(-np.outer(dopplers, times))).sum(axis=1)
         return dopplers, np.abs(match) ** 2 / ((np.abs(under) ** 2).sum(axis=1) + 1e-300)
+
+    def without(self, samples: Array, place: int, doppler: float, echoes: tuple[int, int] = (0, 0)) -> Array:
+        """The samples less the pulse at this index, and less its `echoes` in this span of cells after it."""
+        per_cell = self.phases * self.length / self.dimensions
+        taps = np.rint(np.arange(echoes[0], echoes[1] + 1, _TAP_CELLS) * per_cell).astype(int)
+        places = np.unique(place + np.r_[-1, 0, 1, taps])
+        places = places[(places >= 0) & (places // self.phases + self.length <= samples.size)]
+        first, end = places[0] // self.phases, places[-1] // self.phases + self.length
+        columns = np.zeros((places.size + 1, end - first), complex)
+        for column, each in zip(columns, [*places, place], strict=True):
+            column[each // self.phases - first :][: self.length] = self._pulses[each % self.phases]
+        columns[-1] *= np.linspace(-1, 1, end - first)  # for what the Doppler shift is off
+        columns *= ramp(doppler / self.form.sampling.rate, end - first)
+        left = samples.astype(complex)
+        gains = np.linalg.lstsq(columns.conj() @ columns.T, columns.conj() @ left[first:end], 1e-8)[0]
+        left[first:end] -= gains @ columns
+        return left
 
     def levels(self, samples: Array, place: int, share: float) -> tuple[float, float]:
         """|gain|² and the noise's power, for the pulse at this index."""
@@ -141,9 +172,17 @@ class Matcher:
 
     @cached_property
     def _templates(self) -> Array:
-        """The spectra that correlate with the pulse: (Doppler, phase, frequency)."""
-        ramps = turn(np.outer(self.dopplers / self.form.sampling.rate, np.arange(self.length)))
-        return np.asarray(fft.fft((self._pulses * ramps[:, None]).astype(np.complex64), self._size).conj())
+        """The spectrum that correlates with the pulse at each phase, twice over so that it can be moved."""
+        pulses = self._pulses * ramp(self._centre / self.form.sampling.rate, self.length)
+        return np.tile(fft.fft(pulses.astype(np.complex64), self._size).conj(), 2)
+
+
+def _require_size(matcher: Matcher, share_of_limit: float) -> None:
+    if share_of_limit > 1:
+        raise InputError(
+            f"a pulse of {matcher.length:,} samples would be tried at {matcher.dopplers.size:,} shifts, "
+            "which is over the limit; narrow --max-doppler"
+        )
 
 
 class PulseDetector:
@@ -155,6 +194,7 @@ class PulseDetector:
         self._period, self._centre = config.sampling.samples_per_period, centre
         self.length = math.ceil(periods * self._period) + self._matcher.length
         self.cost = self.length * self._matcher.phases * self._matcher.dopplers.size
+        _require_size(self._matcher, 8 * self.cost / MAX_SEARCH_CELLS)  # all of its cells are kept
         self.dimensions = periods * self._matcher.dimensions  # of the noise
         self._levels: dict[float, float] = {}
 
@@ -207,7 +247,8 @@ class PulseDetector:
     def _along_the_ridge(self, samples: Array, explained: Array, energies: Array) -> tuple[np.intp, float]:
         """A chirp's place and Doppler shift. Only its ends tell them, by less than the grid's steps cost."""
         matcher = self._matcher
-        places, starts = matcher.contenders(explained)
+        places = matcher.contenders(explained.max(axis=0))
+        starts = matcher.dopplers[explained[:, places].argmax(axis=0)]
         pairs = [matcher.tuned(self._whole(samples), start + places, starts) for start in self._starts]
         dopplers, shares = np.swapaxes(pairs, 0, 1)
         heights = (shares * energies[:, places]).sum(axis=0)
@@ -234,7 +275,7 @@ class PulseDetector:
 
     def _shares(self, samples: Array) -> Array:
         """(Doppler, pulse, onset within its period)."""
-        return self._by_pulse(self._matcher.shares(self._whole(samples)))
+        return self._by_pulse(np.array(list(self._matcher.shares(self._whole(samples)))))
 
     def _whole(self, samples: Array) -> Array:
         return np.pad(samples[: self.length], (0, max(self.length - samples.size, 0)))

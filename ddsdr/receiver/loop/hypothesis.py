@@ -130,7 +130,7 @@ class Hypothesis:
 
     def period_en0(self, power: float) -> float:
         """One period's energy over the residual's density, for a path of this |gain|²."""
-        harmonics, cycle = self.replica.harmonics, self.replica.form.sampling.samples_per_period
+        harmonics, cycle = self.replica.template, self.replica.form.sampling.samples_per_period
         energy = power * cycle * float(np.vdot(harmonics, harmonics).real)
         return energy / (self.noise * self.replica.colours[0])
 

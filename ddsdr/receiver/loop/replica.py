@@ -38,13 +38,23 @@ class RollOff(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replica:
-    """`form` is one period near the strongest path's Doppler shift."""
+    """`form` is one period near the strongest path's Doppler shift.
+
+    `measured` has the harmonics that arrive through the whole channel, if the loop is to track those.
+    """
 
     form: Likelihood
     roll_off: RollOff | None = None
+    measured: Array | None = None
+
+    @property
+    def template(self) -> Array:
+        """The harmonics that the loop correlates with."""
+        return self.harmonics if self.measured is None else self.measured
 
     @cached_property
     def harmonics(self) -> Array:
+        """Of one path."""
         return np.asarray(self.form.harmonics * self.filter_gains(self.form.frequencies + self.form.doppler))
 
     def filter_gains(self, frequencies: Array) -> Array:
@@ -88,7 +98,7 @@ class Replica:
         cells = self.form.width / sampling.rate
         steps = math.ceil(cells * min(max(_TABLE_ENTRIES // (columns * cells), _COARSEST), _FINEST) / 4) * 4
         fine = synthesize(
-            self.harmonics.astype(np.complex64), sampling.samples_per_period * steps, columns * steps + 1
+            self.template.astype(np.complex64), sampling.samples_per_period * steps, columns * steps + 1
         )
         table = np.empty((2, steps + 1, columns), np.float32)
         for part, values in zip(table, (fine.real, fine.imag), strict=True):

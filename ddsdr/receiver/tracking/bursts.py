@@ -1,12 +1,14 @@
 """A row for each arrival of a preamble, at any times and levels.
 
-The normalized matched filter of `detection.pulses` finds the arrivals, and the tracking loop fits each as one
-slice. The posterior over the places where it could lie gives the error budget's term for ambiguity.
+The normalized matched filter of `detection.pulses` finds the peaks, `acquisition.arrival` tells which are
+arrivals, and the tracking loop fits each as one slice. The posterior over the places where it could lie gives
+the error budget's term for ambiguity.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,10 +16,12 @@ import numpy as np
 
 from ddsdr.model.arrays import Array
 from ddsdr.receiver import empirical, messages
+from ddsdr.receiver.acquisition.arrival import Arrival, ArrivalTest
 from ddsdr.receiver.acquisition.posterior import Posterior
 from ddsdr.receiver.channel.analysis import analyze_channel
 from ddsdr.receiver.channel.pull_in import pull_in
 from ddsdr.receiver.channel.readout import read_dwell
+from ddsdr.receiver.config import ReceiverConfig
 from ddsdr.receiver.detection.pulses import Matcher, burst_block, peaks_apart
 from ddsdr.receiver.error_budget import ErrorBudget, Term
 from ddsdr.receiver.front.buffer import Block, SampleBuffer
@@ -43,16 +47,18 @@ class _Contenders(NamedTuple):
 
 
 class BurstStage:
-    """`pfa` is the probability of a false arrival in each second."""
+    """`pfa` is the probability of a false arrival in each second. `others` are the other known preambles."""
 
-    def __init__(self, history: History, first: int) -> None:
+    def __init__(self, history: History, first: int, others: Sequence[ReceiverConfig] = ()) -> None:
         config = history.config
         self._config, self._history = config, history
         self._replica = Replica(config.form(0.0))
-        self._matcher = Matcher(self._replica.form, config.waveform.gate, config.span.searched)
-        self._level = self._matcher.level(config.pfa, 1.0)
+        self._matcher, *rivals = (
+            Matcher(each.form(0.0), each.waveform.gate, each.span.searched) for each in (config, *others)
+        )
+        self._test = ArrivalTest(self._matcher, config.pfa, rivals)
         # Silence before the first sample lets a burst begin on it.
-        self._margin = 2 * self._matcher.length + 4
+        self._margin = 2 * self._test.reach
         self._latest = first - self._margin  # where the last arrival began
         self._buffer = SampleBuffer(first - self._margin)
         self._buffer.append(np.zeros(self._margin, np.complex64))
@@ -68,30 +74,30 @@ class BurstStage:
         if last:
             buffer.append(np.zeros(self._margin, np.complex64))
         while self._cursor < self._end and (last or buffer.end >= self._cursor + self._block + self._margin):
-            start = self._cursor - self._matcher.length
-            rows += self._search(
-                Block(buffer.take(start, self._matcher.length + self._block + self._margin), start)
-            )
+            reach = self._test.reach
+            rows += self._search(buffer.block(self._cursor - reach, reach + self._block + self._margin))
             self._cursor += self._block
         buffer.forget_before(self._cursor - self._margin)
         return join(rows)
 
     def _search(self, block: Block) -> list[Array]:
         matcher, rows = self._matcher, []
-        shares = matcher.shares(block.samples)
-        least = _GRID_SHARE * -math.expm1(self._level / (1 - matcher.dimensions))
-        for place in peaks_apart(shares.max(axis=0), least, (matcher.length - 1) * matcher.phases):
+        shares, dopplers = matcher.best_shares(block.samples)
+        least = self._test.least_shares(block.samples)
+        high = np.where(shares > _GRID_SHARE * np.repeat(least, matcher.phases), shares, 0.0)
+        for place in peaks_apart(high, 0.0, (matcher.length - 1) * matcher.phases):
             if not self._cursor <= block.first + place // matcher.phases < self._cursor + self._block:
                 continue
-            contenders = self._contenders(block, shares, place)
-            first = block.first + int(contenders.places[0]) // matcher.phases
+            contenders = self._contenders(block, shares, dopplers, place)
+            onset = int(contenders.places[0]) // matcher.phases
+            first = block.first + onset
             inside = self._first - 1 <= first and first + matcher.length <= self._end + 1
             if inside and first > self._latest + matcher.length // 2:
-                rows.append(self._measure(block, contenders))
+                rows.append(self._measure(block, contenders, float(least[onset])))
                 self._latest = first if len(rows[-1]) else self._latest
         return rows
 
-    def _contenders(self, block: Block, shares: Array, place: int) -> _Contenders:
+    def _contenders(self, block: Block, shares: Array, dopplers: Array, place: int) -> _Contenders:
         """The grid is too coarse to choose along a chirp's ridge, or between a peak and its ambiguous ones.
 
         A burst beyond the span may show only a sidelobe within it, so the search follows it out.
@@ -99,19 +105,18 @@ class BurstStage:
         config, matcher = self._config, self._matcher
         first = max(place // matcher.phases - matcher.length + 1, 0)
         samples = block.samples[first : place // matcher.phases + 2 * matcher.length - 1]
-        shares = shares[:, first * matcher.phases :][
-            :, : (samples.size - matcher.length + 1) * matcher.phases
-        ]
+        near = slice(first * matcher.phases, (first + samples.size - matcher.length + 1) * matcher.phases)
+        shares, dopplers = shares[near], dopplers[near]
         for _ in range(_MOST_MOVES + 1):
-            places, starts = matcher.contenders(shares)
-            dopplers, exact = matcher.tuned(samples, places, starts)
+            places = matcher.contenders(shares)
+            tuned, exact = matcher.tuned(samples, places, dopplers[places])
             order = np.argsort(-exact)
-            centre = float(dopplers[order[0]])
+            centre = float(tuned[order[0]])
             if abs(centre - matcher.dopplers.mean()) <= config.span.searched:
                 break
             matcher = Matcher(matcher.form, config.waveform.gate, config.span.searched, centre)
-            shares = matcher.shares(samples)
-        return _Contenders(places[order] + first * matcher.phases, dopplers[order], exact[order])
+            shares, dopplers = matcher.best_shares(samples)
+        return _Contenders(places[order] + near.start, tuned[order], exact[order])
 
     def _add_ambiguity(self, budget: ErrorBudget, rows: Array, block: Block, contenders: _Contenders) -> None:
         """What the fit's own errors do not reach: the chance of far contenders, and a chirp's slide."""
@@ -137,7 +142,8 @@ class BurstStage:
         beside = max(power[: reach // 2].mean(), power[-(reach // 2) :].mean())
         return empirical.CHIRP_SLIDE_CELLS * math.sqrt(beside / max(power.mean(), 1e-300))
 
-    def _measure(self, block: Block, contenders: _Contenders) -> Array:
+    def _measure(self, block: Block, contenders: _Contenders, least_share: float) -> Array:
+        """The row of the best contender; none if it is no arrival."""
         config, matcher, rate = self._config, self._matcher, self._config.sampling.rate
         place, doppler = int(contenders.places[0]), float(contenders.dopplers[0])
         onset = block.first + float(matcher.onset(place))
@@ -157,9 +163,10 @@ class BurstStage:
         low = max(math.floor(onset) - 1, self._first)
         around = Block(self._buffer.take(low, min(matcher.length + 4, self._end - low)), low)
         dwell = pull_in(Hypothesis(config, self._replica, (path,), noise, dc), around)
-        if dwell is None:
+        if dwell is None or 1 - dwell.estimate.residual_energy / dwell.estimate.energy < least_share:
             return join([])
-        if matcher.scores(np.array(1 - dwell.estimate.residual_energy / dwell.estimate.energy)) < self._level:
+        if reason := self._test.refusal(block.samples, Arrival(place, doppler, float(contenders.shares[0]))):
+            self._history.log(onset, lambda: f"a peak was refused, since {reason}")
             return join([])
         analysis = analyze_channel(dwell, _PATHS)
         rows, budget = read_dwell(

@@ -3,11 +3,12 @@
 The strong pilots form a chain, strongest first, in which each is tracked in what the earlier ones leave. The
 weak ones are tracked in what the whole chain leaves. A fit takes a little of the other pilots with it, so a
 chain of several is run again with each pilot fitted without the others: multistage detection (Verdú,
-Multiuser Detection). The last stage gives the rows.
+Multiuser Detection). The last stage gives the rows. The pilots are ranked again when the power rises.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -30,42 +31,74 @@ _MOST_STAGES = 3  # two pilots need two
 _RANK_EVERY = 2**19  # samples: a pilot that has become strong then joins those that are subtracted
 
 
+class _PowerRise:
+    """Watches the power from block to block for a transmitter that starts.
+
+    A search of all pilots is slow, and packets raise the power too. So each rise that brings no new pilot
+    doubles the blocks to wait, up to `longest_wait`.
+    """
+
+    def __init__(self, longest_wait: int) -> None:
+        self._longest_wait, self._wait, self._waited = longest_wait, 0, 0
+        self._powers = [math.inf, math.inf]  # a start inside a block spreads its rise over two
+
+    def add(self, block: Array) -> bool:
+        power, before = float(np.vdot(block, block).real), min(self._powers)
+        self._powers, self._waited = [self._powers[1], power], self._waited + 1
+        if power <= empirical.NEW_PILOT_RISE * before or self._waited <= self._wait:
+            return False
+        self._powers, self._waited = [math.inf, math.inf], 0
+        self._wait = min(2 * self._wait + 1, self._longest_wait)
+        return True
+
+    def forget_failures(self) -> None:
+        self._wait = 0
+
+
 class CancellingChannels:
     """A tracking channel for each pilot. `push` gives the rows of each."""
 
     def __init__(self, histories: Sequence[History], first: int) -> None:
         self._histories, self._configs = histories, [each.config for each in histories]
         self._plans = [plans_for(each, usual_periods(each), usual_periods(each)) for each in self._configs]
-        self._first_block = max(
+        self._step = max(
             plans[0].block_length(config) for plans, config in zip(self._plans, self._configs, strict=True)
         )
         self._waiting, self._store = SampleBuffer(first), SharedStore()
-        self._position = self._next_ranking = first
+        self._position = self._watched = self._next_ranking = first
+        self._rise = _PowerRise(_RANK_EVERY // self._step)
         self._strong: list[int] = []
         self._channels: list[TrackingChannel] = []
 
     def push(self, samples: Array, last: bool) -> list[Array]:
-        waiting = self._waiting
+        waiting, step = self._waiting, self._step
         waiting.append(samples)
         rows: list[list[Array]] = [[] for _ in self._configs]
         if not self._channels:
-            if waiting.end < self._position + self._first_block and not last:
+            if waiting.end < self._position + step and not last:
                 return [join([]) for _ in rows]
-            self._start(self._strongest_first(waiting.block(self._position, self._first_block)))
-        while waiting.end > self._next_ranking:
-            self._run(waiting.take(self._position, self._next_ranking - self._position), False, rows)
-            self._next_ranking += _RANK_EVERY
-            strong = {
-                *self._strong,
-                *(i for i, each in enumerate(self._channels) if each.snr > empirical.CANCELLED_SNR),
-            }
-            if len(strong) > len(self._strong):
-                ranked = sorted(strong, key=lambda index: -self._channels[index].power)
-                self._run(np.zeros(0, np.complex64), True, rows)
-                self._start(ranked)
-        self._run(waiting.take(self._position, waiting.end - self._position), last, rows)
+            self._start(self._strongest_first(waiting.block(self._position, step)))
+        while waiting.end >= self._watched + 2 * step:
+            has_risen = self._rise.add(waiting.take(self._watched, step))
+            self._watched += step
+            if has_risen and len(self._strong) < len(rows):
+                # The new pilot began in the block that was watched, so it fills the next one.
+                self._admit(self._strongest_first(waiting.block(self._watched, step)), rows)
+            elif self._watched >= self._next_ranking:
+                self._run_until(self._watched, False, rows)
+                self._next_ranking += _RANK_EVERY
+                tracked = [i for i, each in enumerate(self._channels) if each.snr > empirical.CANCELLED_SNR]
+                self._admit(sorted({*self._strong, *tracked}, key=lambda i: -self._channels[i].power), rows)
+        self._run_until(waiting.end if last else self._watched, last, rows)
         waiting.forget_before(self._position)
         return [join(each) for each in rows]
+
+    def _admit(self, ranked: list[int], rows: list[list[Array]]) -> None:
+        """Start again with these strong pilots, if one of them has not been subtracted so far."""
+        if set(ranked) - set(self._strong):
+            self._run_until(self._watched, True, rows)
+            self._start([*ranked, *(index for index in self._strong if index not in ranked)])
+            self._rise.forget_failures()
 
     def _strongest_first(self, block: Block) -> list[int]:
         if not _may_hold_strong_pilot(self._configs, block.samples):
@@ -91,7 +124,8 @@ class CancellingChannels:
         # What went into each of those, and what came out.
         self._passed = [(SampleBuffer(first), SampleBuffer(first)) for _ in self._early_stages]
 
-    def _run(self, samples: Array, last: bool, rows: list[list[Array]]) -> None:
+    def _run_until(self, end: int, last: bool, rows: list[list[Array]]) -> None:
+        samples = self._waiting.take(self._position, end - self._position)
         self._position += samples.size
         early = len(self._early_stages)
         for link, channel in enumerate([*self._early_stages, *(self._channels[i] for i in self._strong)]):

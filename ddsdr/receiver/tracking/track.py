@@ -16,6 +16,7 @@ from ddsdr.receiver import empirical, messages
 from ddsdr.receiver.acquisition.acquirer import Acquirer
 from ddsdr.receiver.acquisition.identity import is_pilot
 from ddsdr.receiver.acquisition.lock import Lock, Reason, Refusal
+from ddsdr.receiver.acquisition.measured_replica import has_outlived_its_replica
 from ddsdr.receiver.acquisition.plans import SearchPlan
 from ddsdr.receiver.channel.analysis import analyze_channel, with_resolved_filter
 from ddsdr.receiver.channel.dwell import LEAST_PERIODS, Dwell
@@ -170,6 +171,8 @@ class ActiveTrack:
         resolved, findings = analysis.resolved, self._history.findings
         if not is_pilot(analysis):
             self.refusal = Refusal(Reason.CROSS_CORRELATION, analysis.share)
+        elif has_outlived_its_replica(analysis):
+            self.refusal = Refusal(Reason.UNSTEADY)
         elif self._config.first_path:
             ahead = dwell.paths.lags[self.hypothesis.reported[0]] - resolved.delays[resolved.arrivals[0]]
             self._has_earlier_path = ahead * resolved.estimate.width > empirical.EARLIER_CELLS

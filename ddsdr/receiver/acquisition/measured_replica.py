@@ -1,0 +1,77 @@
+"""Tracking against the channel estimate, where one path explains little of what arrives.
+
+Through a loudspeaker or a reverberant room, the correlation peak is not the one that an ideal path has, and
+the loop's discriminator steers by the wrong slope. The synchronous average of the periods has the right
+shape, so it becomes the replica. Aligning the periods and averaging them are done in turn, as in adaptive
+template matching (Woody, 1967). Drift and Doppler are then those of the whole channel. The delay stays that
+of its strongest path, with that one's bias.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddsdr.receiver import empirical
+from ddsdr.receiver.acquisition.lock import Lock
+from ddsdr.receiver.channel.analysis import ChannelAnalysis, analyze_channel
+from ddsdr.receiver.channel.dwell import Dwell
+from ddsdr.receiver.channel.path_model import fit_paths
+from ddsdr.receiver.channel.pull_in import pull_in
+
+_TEMPLATE_NOISE = 0.1  # of the misfit: an average with more noise in it than this is no better replica
+
+
+def with_measured_replica(lock: Lock) -> Lock:
+    """The lock itself, unless the channel is so dense that its estimate is the better replica."""
+    hypothesis, analysis, dwell = lock.hypothesis, lock.analysis, lock.dwell
+    estimate = dwell.estimate
+    is_alone = len(hypothesis.paths) == 1 and hypothesis.config.sampling.bandwidth <= hypothesis.rate * 1.001
+    is_clear = estimate.noise.rank * estimate.noise.power < _TEMPLATE_NOISE * analysis.tracked.misfit
+    has_strong_periods = dwell.loop.slice_periods == 1 and estimate.noise.is_known
+    if not is_alone or analysis.share >= empirical.REVERBERANT_SHARE or not (is_clear or has_strong_periods):
+        return lock
+    starts = [dwell] * is_clear
+    if has_strong_periods:  # the ideal path may have aligned them badly, which blurs their average
+        starts.append(_aligned_by(_first_period(dwell)) or dwell)
+    tries = [each for each in map(_aligned_by, starts) if each and each.periods >= dwell.periods]
+    best = min(tries, key=lambda each: each.residual_power, default=None)
+    if best is None or best.residual_power > (1 - empirical.REVERBERANT_SHARE) * dwell.residual_power:
+        return lock
+    best = _aligned_by(best) or best
+    return Lock(best, analyze_channel(best), lock.sidelobe)
+
+
+def has_outlived_its_replica(analysis: ChannelAnalysis) -> bool:
+    """Whether the channel has changed so much that one ideal path fits it better again."""
+    estimate = analysis.tracked.estimate
+    return estimate.replica.measured is not None and estimate.residual_energy > analysis.tracked.residual
+
+
+def _first_period(dwell: Dwell) -> Dwell:
+    """Its first whole slice, with nothing known yet of the drift."""
+    hypothesis, usable = dwell.hypothesis, dwell.usable
+    lengths = usable["end"][:, 0] - usable["start"][:, 0]
+    first = usable[np.argmax(lengths > 0.99 * lengths.max()) :][:1]
+    path = hypothesis.strongest._replace(
+        time=float(first["centre"][0, 0]),
+        delay=float(first["trial_delay"][0, 0]),
+        drift=0.0,
+        drift_variance=hypothesis.config.span.drift_std**2,
+        frequency=float(first["frequency"][0, 0]),
+        frequency_variance=(0.25 / hypothesis.period) ** 2,
+        doppler_rate=0.0,
+        scatter=0.0,
+    )
+    return replace(dwell, hypothesis=replace(hypothesis, paths=(path,)), slices=first)
+
+
+def _aligned_by(dwell: Dwell) -> Dwell | None:
+    """The whole block, fitted with this dwell's average. Its strongest path has the delay 0 and the gain 1."""
+    hypothesis, estimate = dwell.hypothesis, dwell.estimate
+    strongest = fit_paths(estimate, np.zeros((1, 1)), estimate.replica.roll_off)
+    delay, gain, path = float(strongest.delays[0]), complex(strongest.gains[0]), hypothesis.strongest
+    replica = replace(estimate.replica, measured=estimate.relative_to(delay, gain).harmonics)
+    path = path._replace(delay=path.delay + delay * hypothesis.rate, power=path.power * abs(gain) ** 2)
+    return pull_in(replace(hypothesis, replica=replica, paths=(path,)), dwell.block)
