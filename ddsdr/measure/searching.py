@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from ddsdr.errors import InputError, warn
 from ddsdr.measure.inputs.options import CaptureSetup, MeasureOptions, Setup, for_capture
 from ddsdr.measure.inputs.pilot_sets import Pilots, setups_for
 from ddsdr.measure.inputs.source import AnyChannel, Capture, Source, open_source
+from ddsdr.measure.integrity.block import Block
+from ddsdr.measure.integrity.monitor import IntegrityMonitor
 from ddsdr.measure.report.reporter import Reporter, as_paths
 from ddsdr.measure.stream.nan_runs import NanRuns
 from ddsdr.measure.summaries.text import of_several, search_lines, without_nan
@@ -111,7 +114,11 @@ def search_source(source: Source, setups: Sequence[Setup], periods: int | None, 
             each.reference_config for each in for_capture(setups, reference.sample_rate, reference.carrier)
         ]
         references = _acquire(runs[1], configs, reference, periods, keep_map=False)
-    each = [_reported(source, *one) for one in zip(opened, found, references, strict=True)]
+    monitor = IntegrityMonitor(opened)
+    each = [
+        _reported(source, *one, partial(monitor.push, pilot))
+        for pilot, one in enumerate(zip(opened, found, references, strict=True))
+    ]
     if len(each) == 1:
         return each[0]
     best = max(each, key=lambda one: (one.detected, one.acquisition.score_db))
@@ -119,7 +126,11 @@ def search_source(source: Source, setups: Sequence[Setup], periods: int | None, 
 
 
 def _reported(
-    source: Source, opened: CaptureSetup, found: Acquisition, reference: Acquisition | None
+    source: Source,
+    opened: CaptureSetup,
+    found: Acquisition,
+    reference: Acquisition | None,
+    check: Callable[[Block], None],
 ) -> Search:
     reporter = Reporter(opened)
     channels, failure = [_as_rows(found)], found.failure or None
@@ -129,7 +140,9 @@ def _reported(
             channels[0] = channels[0][:0]
             failure = f"the pilot is not in the reference channel, {opened.setup.relative_to}"
 
-    paths = as_paths(reporter.report(channels, last=True)[1], (path.score_db for path in found.paths))
+    block = reporter.block(channels, last=True)
+    check(block)
+    paths = as_paths(block.reported, (path.score_db for path in found.paths))
     summary = {
         "detected": bool(paths),
         "paths": paths,

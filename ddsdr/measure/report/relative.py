@@ -83,12 +83,15 @@ class ChannelReference:
 
     Args:
         bursts: an arrival's window is twice its preamble, and one further off than a preamble is another.
+
+    Attributes:
+        matched: the reference's row for each of those that the last `push` gave.
     """
 
     def __init__(self, sampling: Sampling, template: Array, *, bursts: bool = False) -> None:
         self._sampling, self._period = sampling, sampling.period
         self._window = sampling.period / 2 if bursts else sampling.duration
-        self._waiting = self._reference = template[:0]
+        self.matched = self._waiting = self._reference = template[:0]
         self._cutter, self._drift, self._segment = Cutter(sampling), Drift(), 0
         self._difference = _Difference()
 
@@ -103,7 +106,8 @@ class ChannelReference:
         covered = np.inf if last else times[-1] if len(times) else -np.inf
         ready = self._waiting["time_s"] <= covered
         measured, self._waiting = self._waiting[ready], self._waiting[~ready]
-        relative = self._difference(measured, self._at(measured["time_s"]))
+        self.matched = self._at(measured["time_s"])
+        relative = self._difference(measured, self.matched)
         relative["delay_s"] = wrap(relative["delay_s"], self._period)
         if last:
             self._reference = self._reference[:0]

@@ -11,6 +11,7 @@ import numpy as np
 from ddsdr.errors import warn
 from ddsdr.io.results.calibration import Calibration
 from ddsdr.measure.inputs.options import CaptureSetup
+from ddsdr.measure.integrity.block import Block
 from ddsdr.measure.ranging import with_range
 from ddsdr.measure.report.relative import ChannelReference, FirstPathReference, FixedReference
 from ddsdr.measure.summaries.summary import Summary
@@ -71,12 +72,21 @@ class Reporter:
             channels: the measured channel's new rows, then the reference channel's if there is one.
             last: a segment ends, so no row waits for its reference any longer.
         """
+        block = self.block(channels, last=last)
+        return block.measured, block.reported
+
+    def block(self, channels: list[Array], *, last: bool = False) -> Block:
+        """What `report` gives, with all else that the integrity monitor needs."""
         measured = rows = channels[0]
+        matched = None
         if isinstance(self._reference, ChannelReference):
             measured, rows = self._reference.push(rows, channels[1], last=last)
+            matched = self._reference.matched
         elif self._reference is not None:
             rows = self._reference.subtract(rows)
-        return measured, with_range(rows, self.metres, self.carrier)
+        return Block(
+            measured, with_range(rows, self.metres, self.carrier), matched, self.carrier, is_last=last
+        )
 
     def new_summary(self, *, aligned: bool) -> Summary:
         """An empty summary that suits the reported rows."""

@@ -9,6 +9,7 @@ from ddsdr.errors import require_flag
 from ddsdr.io.samples.recording import Chunk
 from ddsdr.io.samples.stamps import Gap
 from ddsdr.measure.inputs.options import CaptureSetup
+from ddsdr.measure.integrity.monitor import IntegrityMonitor
 from ddsdr.measure.report.reporter import Reporter
 from ddsdr.measure.stream.feed import Feed, Step
 from ddsdr.model.arrays import Array
@@ -31,7 +32,9 @@ def feed_for(setups: Sequence[CaptureSetup], aligned: bool, first_sample: int, l
 
 
 class Tracker:
-    """A feed, and a reporter for each pilot. Each method gives batches, and works as they are taken.
+    """A feed, a reporter for each pilot, and a monitor of their rows.
+
+    Each method gives batches, and works as they are taken.
 
     Args:
         setups: one for each pilot. `reporter`, `detected` and `failure` are the first one's.
@@ -51,6 +54,7 @@ class Tracker:
         self.pilots = self._feed.banks[0].pilots
         self.reporters = [Reporter(each) for each in setups]
         self.reporter = self.reporters[0]
+        self._monitor = IntegrityMonitor(setups, aligned=aligned)
 
     @property
     def detected(self) -> bool:
@@ -85,6 +89,8 @@ class Tracker:
     def _reported(self, steps: Iterator[Step]) -> Iterator[Batch]:
         for step in steps:
             reporter = self.reporters[step.pilot]
-            yield Batch(*reporter.report(step.rows, last=step.is_last), step)
+            block = reporter.block(step.rows, last=step.is_last)
+            self._monitor.push(step.pilot, block)
+            yield Batch(block.measured, block.reported, step)
             if step.tuned_to is not None:
                 reporter.retune(step.tuned_to)

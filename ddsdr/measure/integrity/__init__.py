@@ -1,0 +1,1 @@
+"""Integrity monitoring: the faults of a set-up that show in its rows."""
