@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ddsdr.io.samples.datatypes import Datatype, parse_datatype
 
@@ -17,6 +18,9 @@ _LEAST_BYTES = 1024
 _MARGIN = 0.45  # bits a byte by which another datatype must win
 _CLIPPED_SHARE = 1e-3
 _CREST = 0.005  # of the range; a sine overdriven by a third of this has more values at the rail than in it
+_CONTEXT = 9  # values in a row that noise never repeats
+_SAME_VALUE = 1e-6  # of the range: more than rounding moves a computed tone from cycle to cycle
+_LEAST_CODE = 12  # values in a row
 
 
 def likelier_datatype(raw: np.ndarray, declared: Datatype | None) -> str | None:
@@ -98,16 +102,42 @@ def clipped_share(numbers: np.ndarray) -> float:
     low, high = numbers.min(), numbers.max()
     at_rail = (numbers == low) | (numbers == high)
     count = np.count_nonzero(at_rail)
-    if count < max(_CLIPPED_SHARE * len(numbers), 16):
+    if count < max(_CLIPPED_SHARE * len(numbers), 16) or not np.isfinite([low, high]).all():
         return 0.0
     first = max(min(int(at_rail.argmax()), len(numbers) - 2**14), 0)
-    levels, counts = np.unique(numbers[first : first + 2**14], return_counts=True)
+    values = numbers[first : first + 2**14].astype(float)
+    levels, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(levels) <= 16:
         return 0.0  # a code, or a converter of a few bits, lives at its extremes
-    from_bottom = levels.astype(float) - float(levels[0])
-    from_top = from_bottom[-1] - from_bottom[::-1]
-    piled = _piles_up(from_bottom, counts) or _piles_up(from_top, counts[::-1])
-    return count / len(numbers) if piled else 0.0
+    sides = [(levels - levels[0], slice(None)), (levels[-1] - levels[::-1], slice(None, None, -1))]
+    piled = [(depths, order) for depths, order in sides if _piles_up(depths, counts[order])]
+    if not piled:
+        return 0.0
+    # A clean tone or code sits on a few exact levels, which stand out among the many of a chirp beside it.
+    telling = ~(_repeats(values) | _in_a_code(places, counts))
+    counts = np.bincount(places[telling], minlength=len(levels))
+    return count / len(numbers) if any(_piles_up(depths, counts[order]) for depths, order in piled) else 0.0
+
+
+def _repeats(values: np.ndarray) -> np.ndarray:
+    """Which values have come before with the same neighbours. A flat top does not count as repeating."""
+    steps = np.rint((values - values.min()) / (_SAME_VALUE * np.ptp(values))).astype(np.int32)
+    contexts = np.ascontiguousarray(sliding_window_view(np.pad(steps, _CONTEXT // 2, "reflect"), _CONTEXT))
+    repeats = np.ptp(contexts, axis=1) > 0
+    repeats[np.unique(contexts.view(f"V{contexts[0].nbytes}"), return_index=True)[1]] = False
+    return np.asarray(repeats)
+
+
+def _in_a_code(places: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Which values lie in a long run that switches among the two extremes and one level of rest.
+
+    `places` is the index of each value's level, and `counts` is how often each level occurs.
+    """
+    keyed = np.isin(places, [0, 1 + int(counts[1:-1].argmax()), len(counts) - 1])
+    runs = np.cumsum(~keyed)
+    switches = keyed[1:] & keyed[:-1] & (places[1:] != places[:-1])
+    lengths, switch_counts = np.bincount(runs, keyed), np.bincount(runs, np.r_[False, switches])
+    return np.asarray(keyed & ((lengths >= _LEAST_CODE) & (switch_counts > 2))[runs])
 
 
 def _piles_up(depths: np.ndarray, counts: np.ndarray) -> bool:
@@ -117,4 +147,4 @@ def _piles_up(depths: np.ndarray, counts: np.ndarray) -> bool:
     chirp lingers at its peak, and longer still in the crest just under it.
     """
     in_crest = counts[1:][depths[1:] <= _CREST * depths[-1]].sum()
-    return bool(counts[0] > max(4 * counts[1:5].max(), in_crest))
+    return bool(counts[0] > max(4 * counts[1:5].max(initial=1), in_crest))
