@@ -12,6 +12,7 @@ from typing import Any
 
 RECORDER = "ddsdr"  # SigMF's core:recorder, and a WAV file's software
 WAV_SIGNATURE = b"ISFT\x06\0\0\0" + RECORDER.encode() + b"\0"
+MAT_TITLE = b"MATLAB 5.0 MAT-file, a channel's profile by " + RECORDER.encode()  # how its header begins
 ANNOTATIONS_TITLE = "Estimates of delay and Doppler in "
 
 _HEAD_BYTES = 4096
@@ -25,7 +26,7 @@ _CALIBRATION = re.compile(rb'"format"\s*:\s*"ddsdr-calibration"')
 _RESULT_TEXT = re.compile(rb'\s*\{\s*"|(?:"?[a-z]\w*"?[,;]){3,}"?[a-z]\w*"?\r?\n')
 _RESULT_SUFFIXES = (".csv", ".json", ".jsonl", ".ndjson", ".png", ".svg", ".pdf")
 _FILTER_OR_CHIPS = re.compile(rb"(?i)freq|[01]{16}|(?:[-+]?[01][,;\s]+){4}")
-_RESULT_BINARY = (*_PICTURES, b"\x93NUMPY", b"PK")
+_RESULT_BINARY = (*_PICTURES, b"\x93NUMPY", b"PK", MAT_TITLE)
 
 
 def is_foreign_recording(path: Path) -> bool:
@@ -84,6 +85,8 @@ def _is_replaceable(path: Path, head: bytes) -> bool:
         return b"('delay_s'," in head  # rows of estimates
     if head.startswith(b"PK"):
         return b"delay_s.npy" in head  # a profile's arrays
+    if head.startswith(b"MATLAB ") and b"\0" in head:
+        return head.startswith(MAT_TITLE)
     if head.startswith(_PICTURES) or (suffix in _TEXT_SUFFIXES and head.startswith(_TEXT_MARKS)):
         return True
     ascii_bytes = len(re.findall(rb"[\t\n\r -~]", head))

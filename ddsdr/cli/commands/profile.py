@@ -46,7 +46,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="what -o writes: power by delay, gain by frequency, a row for each path, or one row of figures "
         "(default: profile, or spread with --interval)",
     )
-    add("--arrays", metavar="FILE", help="write the profile, the response and the maps to a .npz file")
+    add(
+        "--arrays", metavar="FILE", help="write the profile, the response and the maps to a .npz or .mat file"
+    )
     add(
         "--plot",
         metavar="FILE",
@@ -75,11 +77,11 @@ def run(args: argparse.Namespace) -> int:
     if args.table and not args.output:
         raise InputError("--table chooses what -o writes; add -o FILE")
     jobs = plan_jobs(args, _OUTPUTS)
-    for flag, endings in (("output", (".csv", ".jsonl", ".npy")), ("arrays", (".npz",))):
+    for flag, endings in (("output", (".csv", ".jsonl", ".npy")), ("arrays", (".npz", ".mat"))):
         if (path := jobs[0].outputs.get(flag)) and path.suffix.lower() not in endings:
             raise InputError(
                 f"cannot write '{path}' with --{flag}: -o takes .csv, .jsonl or .npy, --summary takes .json, "
-                "and --arrays takes .npz"
+                "and --arrays takes .npz or .mat"
             )
     return run_captures(_profile, jobs, _show)
 

@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from ddsdr.io.atomic import atomic_path
+from ddsdr.io.results.mat import write_mat
 from ddsdr.model.arrays import Array
 
 _SPREAD = (
@@ -60,7 +61,7 @@ def table_rows(table: str, summary: Mapping[str, Any], arrays: Mapping[str, Arra
 
 
 class ArrayArchive(ExitStack):
-    """A .npz file. The intervals' arrays wait on the disk beside it, so that memory stays flat."""
+    """A .npz or .mat file. The intervals' arrays wait on the disk beside it, so that memory stays flat."""
 
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
         super().__init__()
@@ -83,4 +84,7 @@ class ArrayArchive(ExitStack):
             shape = (spool.tell() // first.nbytes, *first.shape)
             stored[f"interval_{name}"] = np.memmap(spool, first.dtype, "r", shape=shape)
         with atomic_path(self._path, self._inputs) as temporary, temporary.open("wb") as file:
-            np.savez(file, **stored)
+            if self._path.suffix.lower() == ".mat":
+                write_mat(file, stored)
+            else:
+                np.savez(file, **stored)
