@@ -114,7 +114,7 @@ class Summary:
         std = math.hypot(drift_std, shift.mean_std)
         agrees = abs(drift - shift.mean) <= LIKELY_SIGMAS * std + 0.1 * abs(shift.mean)
         # A drift that may be zero proves nothing: a tuning error gives Doppler without drift.
-        return (
+        return bool(
             agrees
             and abs(drift) > CLEAR_SIGMAS * drift_std
             and abs(drift + shift.mean) > 2 * LIKELY_SIGMAS * std
