@@ -20,6 +20,7 @@ _SCALED = {
 RANGE_COLUMNS = tuple(_SCALED)
 _ROW = ROW.names or ()
 FIRST_ROW_COLUMNS = _ROW[: _ROW.index("sample") + 1]  # those of the first release
+LAST_COLUMNS = ("track",)  # they follow all that earlier releases may have, `pilot` too
 _FIRST_COLUMNS = (*FIRST_ROW_COLUMNS, "reference_delay_s", *RANGE_COLUMNS[:-1])
 
 
@@ -52,7 +53,7 @@ def with_columns(rows: Array, added: dict[str, Array]) -> Array:
         return rows
     columns = {name: rows[name] for name in rows.dtype.names or ()} | added
     names = [name for name in _FIRST_COLUMNS if name in columns]
-    names += [name for name in columns if name not in names]
+    names += sorted((name for name in columns if name not in names), key=LAST_COLUMNS.__contains__)
     wider = np.empty(len(rows), [(name, columns[name].dtype) for name in names])
     for name in names:
         wider[name] = columns[name]

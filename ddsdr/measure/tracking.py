@@ -221,6 +221,8 @@ class Run:
             "complete": self.stopped_by is None,
             "stretch_count": summary.stretch_count,
             "stretches": summary.stretches(),
+            "track_count": summary.tracks.count,
+            "tracks": list(summary.tracks.listed.values()),
         }
         return dict(without_nan(facts))
 

@@ -84,7 +84,8 @@ class Bank:
         self._next_index = require_count("first_sample", first_sample, 0)
         self._lost = self._longest_run = 0
         self._any_nonzero = self._finished = False
-        self._checks_period = len(configs) == 1 and not (aligned or configs[0].waveform.is_burst)
+        may_be_absent = configs[0].waveform.is_burst or configs[0].remove_clutter
+        self._checks_period = len(configs) == 1 and not (aligned or may_be_absent)
         self._head = SampleBuffer(0)  # the first samples, in case the period seems wrong
         self._lone_channel: TrackingChannel | None = None
         self._dwells: list[tuple[int, Dwell]] = []
@@ -143,6 +144,7 @@ class Bank:
     def _estimators(self, histories: list[History], first: int) -> _Estimators:
         # These load numba.
         from ddsdr.receiver.aligned.stage import AlignedStage
+        from ddsdr.receiver.radar.stage import RadarStage
         from ddsdr.receiver.tracking.bursts import BurstStage
         from ddsdr.receiver.tracking.cancellation import CancellingChannels
         from ddsdr.receiver.tracking.channel import TrackingChannel
@@ -156,6 +158,8 @@ class Bank:
                     for own in histories
                 ]
             )
+        if histories[0].config.remove_clutter:
+            return _Independent([RadarStage(history, first) for history in histories])
         if len(histories) > 1:
             return CancellingChannels(histories, first)
         self._lone_channel = TrackingChannel(histories[0], first)

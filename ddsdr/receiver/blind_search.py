@@ -74,6 +74,7 @@ def acquire_all(
     """`acquire` for several pilots in one pass. Strong ones are subtracted, so that they hide no other."""
     from ddsdr.receiver.acquisition.cancellation import acquire_each  # loads numba
     from ddsdr.receiver.channel.sweep import find_sweep, sweep_length
+    from ddsdr.receiver.radar_search import radar_acquisition
     from ddsdr.receiver.single_search import SingleSearch
     from ddsdr.receiver.sweep_search import sweep_acquisition
 
@@ -83,16 +84,19 @@ def acquire_all(
     groups = [[searches[index] for index in group] for group in sharing_a_front(configs)]
     fronts = [Front([search.history for search in group], first_sample) for group in groups]
     head = _Head(samples, first_sample)
-    if len(configs) == 1 and periods is None and (length := sweep_length(configs[0])):
-        if (sweep := find_sweep(configs[0], Block(head.take(length), first_sample))) is not None:
-            return [sweep_acquisition(sweep, keep_map)]
+    length = sweep_length(configs[0]) if len(configs) == 1 and periods is None else 0
+    if length and (sweep := find_sweep(configs[0], Block(head.take(length), first_sample))) is not None:
+        return [sweep_acquisition(sweep, keep_map)]
     wanted = max(search.input_samples for search in searches)
     values = head.take(wanted)[:wanted]
     for config, search in zip(configs, searches, strict=True):
         require_signal(config, values.size, bool(values.any()), search.least_periods)
     attempts: dict[SingleSearch, Attempt] = {}
-    for group, front in zip(groups, fronts, strict=True):
-        block = Block(front.push(values, last=True), front.first_output)
+    blocks = [Block(front.push(values, last=True), front.first_output) for front in fronts]
+    if configs[0].remove_clutter:
+        block_of = {search: block for group, block in zip(groups, blocks, strict=True) for search in group}
+        return [radar_acquisition(each.history, block_of[each], each.periods, keep_map) for each in searches]
+    for group, block in zip(groups, blocks, strict=True):
         attempts |= dict(zip(group, acquire_each([search.run for search in group], block)[0], strict=True))
 
     def advice() -> str:

@@ -17,7 +17,7 @@ from ddsdr.model.fourier import whole
 from ddsdr.model.pilot import Pilot, received_power, require_pilot
 from ddsdr.model.prior import Prior
 from ddsdr.model.sampling import LEAST_WINDOW_SAMPLES
-from ddsdr.receiver.doppler_span import DopplerSpan, doppler_span
+from ddsdr.receiver.doppler_span import DopplerSpan, doppler_span, radar_span
 from ddsdr.receiver.fit.likelihood import Likelihood, ReceivedSampling
 from ddsdr.receiver.front.frontend import FrontEnd
 from ddsdr.receiver.options import given_options
@@ -81,13 +81,16 @@ class ReceiverConfig:
 
     @cached_property
     def span(self) -> DopplerSpan:
-        return doppler_span(
+        span = doppler_span(
             self.waveform,
             self.max_doppler,
             self.prior.doppler_std,
             self.carrier,
             self.sampling.bandwidth,
             self.sample_rate,
+        )
+        return (
+            radar_span(self.waveform, self.max_doppler, self.carrier, span) if self.remove_clutter else span
         )
 
     @property
@@ -166,9 +169,9 @@ class ReceiverConfig:
             rate = self.receiver_rate
         elif design is not None and design < rate and (can_resample or whole(rate / design)):
             rate = design
-        repeats = (whole(rate * period * count) for count in range(1, _LONGEST_REPEAT + 1))
-        if self.remove_clutter and can_resample and not any(repeats):
-            return math.floor(rate * period) / period  # clutter must repeat sample for sample
+        if self.remove_clutter and can_resample and not whole(rate * period):
+            # Clutter must repeat sample for sample, or speeds at the samples' own repetition rate are blind.
+            return math.floor(rate * period) / period
         return rate
 
     def _transition(self, bandwidth: float) -> float:

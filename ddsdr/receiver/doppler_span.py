@@ -6,7 +6,9 @@ import math
 from typing import NamedTuple
 
 from ddsdr.model.baseband import FASTEST_PATH
+from ddsdr.receiver import empirical
 from ddsdr.receiver.waveform import Waveform
+from ddsdr.units import SPEED_OF_LIGHT
 
 PRIOR_SIGMAS = 6.0  # how far a Gaussian prior reaches
 CRYSTAL_ERROR = 50e-6  # between two ordinary radios, at most
@@ -50,6 +52,22 @@ def doppler_span(
         possible = max(searched, walking)
     drift_std = max(_CLOCK_ERROR_STD, min(possible / (carrier or math.inf), _FASTEST_DRIFT))
     return DopplerSpan(likely, searched, possible, drift_std)
+
+
+def radar_span(
+    waveform: Waveform, max_doppler: float | None, carrier: float | None, usual: DopplerSpan
+) -> DopplerSpan:
+    """A radar has one clock, so only motion counts. Its map ends half-way to the first ambiguous peak."""
+    prf = 1 / waveform.period
+    unambiguous = 0.5 * prf * waveform.ungated().first_ambiguity
+    possible = max_doppler or waveform.pilot.max_doppler
+    if possible is None and waveform.pilot.propagation_speed not in (None, SPEED_OF_LIGHT):
+        possible = usual.possible
+    if possible is None:
+        by_speed = empirical.FASTEST_ECHO / SPEED_OF_LIGHT * carrier if carrier else usual.likely
+        possible = min(max(by_speed, 0.5 * prf), unambiguous, max(usual.searched, 0.5 * prf))
+    searched = min(possible, unambiguous)
+    return DopplerSpan(searched, searched, possible, usual.drift_std)
 
 
 def _by_carrier(waveform: Waveform, carrier: float, walking: float) -> float:

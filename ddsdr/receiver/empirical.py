@@ -135,6 +135,20 @@ STEADY_DC_SHARE = 0.05
 # A larger change of the residual's power against the pilot's has the channel estimated again at once.
 RESIDUAL_CHANGE = 0.04
 
+# ---- Radar
+
+# In m/s: how fast a target's path may change, where nothing says. That is a car at 50 m/s, there and back.
+FASTEST_ECHO = 100.0
+# A Pluto's two synthesizers differ by up to 4.77 Hz. A strongest signal that is further off is no clutter.
+MOST_CLUTTER_OFFSET_HZ = 10.0
+# In cells. Closer targets are fitted as one.
+CLOSEST_TARGETS = 0.5
+# A target that fades or has limbs spreads this share of its energy one cell away, and 12 dB less at each
+# doubling of the distance. A weaker peak there is a part of it.
+TARGET_SPREAD = 0.3
+# How far a target's Doppler shift may stray from its prediction, and for how long it may go unseen.
+DOPPLER_GATE_CELLS, TARGET_COAST_SECONDS = 1.5, 0.5
+
 # ---- The error budget
 
 # The share of a far misfit that leaks into a delay, times the correlation's dimensions: a peak sidelobe.

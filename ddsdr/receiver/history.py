@@ -36,11 +36,15 @@ class Findings:
         tones: those that were taken away.
         slowest_doppler_hz: slower targets were taken for clutter.
         earlier_path: how many seconds before the one reported a clear path arrives, and its level in dB.
+        clutter_offset_hz: the frequency at which all clutter arrives, which was taken off every target.
+        blind_doppler_hz: targets near the multiples of this shift are taken for clutter too.
     """
 
     tones: list[Tone] = field(default_factory=list)
     slowest_doppler_hz: float | None = None
     earlier_path: tuple[float, float] | None = None
+    clutter_offset_hz: float | None = None
+    blind_doppler_hz: float | None = None
 
 
 @dataclass
@@ -54,6 +58,8 @@ class History:
     first_sample: int = 0  # of the block in which the pilot was last found, at the receiver's rate
     stretches: int = 0
     locks: int = 0
+    tracks: int = 0  # the last number that the column `track` was given
+    first_target_delay: float | None = None
     failure: str = ""
     _warned: set[str] = field(default_factory=set)
 

@@ -28,6 +28,10 @@ NOTHING_STILL = (
     "the strongest signal does not stand still, so no clutter was removed with it; transmitter and receiver "
     "need one clock, and any tuning offset must be given as --frequency-offset"
 )
+TOO_SHORT_FOR_CLUTTER = (
+    "the capture is too short to tell clutter from what moves, since its samples do not repeat twice; record "
+    "for longer, or at a rate that gives a period a whole number of samples"
+)
 UNRESOLVED = (
     "the paths lie too close together to be told apart, so the first may be a blend of several. The stated "
     "errors allow for that; more bandwidth or a longer window would part them"
@@ -50,6 +54,13 @@ def no_peak(config: ReceiverConfig) -> str:
     return (
         f"no peak of {_name(config)} clears the noise within {_span(config)}; check the pilot, the sample "
         "rate and --frequency-offset, or widen --max-doppler, or sum more periods (--coherent-periods)"
+    )
+
+
+def no_target(config: ReceiverConfig) -> str:
+    return (
+        f"no moving echo of {_name(config)} clears the noise within {_span(config)}; check the pilot without "
+        "--remove-clutter, or widen --max-doppler, or lengthen --interval"
     )
 
 

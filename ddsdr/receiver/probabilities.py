@@ -33,6 +33,7 @@ CONFIRM_LLR = llr(1e-4)  # that noise confirms a slice as locked
 COAST_LLR = llr(3e-4)  # that a pilot which is there stops steering the track
 LOSS_LLR = llr(5e-6)  # that a pilot which is there loses its track
 RETURN_LLR = llr(3e-7)  # that one slice of noise ends a transmitter's pause
+TRACKED_TARGET_LLR = llr(1e-6)  # that noise continues a radar's track where it was expected
 
 # Choices between models.
 DECISIVE_LLR = llr(1e-3)  # that the peak which fits less well is the true one

@@ -21,6 +21,7 @@ ROW = np.dtype(
     + [("locked", "u1"), ("path", "u1"), ("sample", "<i8")]
     + [(name, "<f8") for name in _LATER]
     + [("stretch", "<i8")]  # grows wherever the count of the carrier's cycles starts again
+    + [("track", "<i8")]
 )
 """The NumPy dtype of a row of estimates. Each name ends in its unit.
 
@@ -33,6 +34,7 @@ Attributes:
     gain_db, phase_rad: relative to the pilot, at the window's centre.
     snr_db, misfit_db: the pilot, and what the fit left, over the noise in the band.
     phase_cycles, stretch: the carrier's cycles, and a number that grows where their count starts again.
+    track: names one path or target from its first row to its last, from 1 on; 0 if the row has none.
 
 Example:
     >>> ddsdr.ROW.names[:3]
@@ -69,6 +71,6 @@ def join(parts: Iterable[Array], dtype: np.dtype = ROW) -> Array:
 
 
 def unlock(rows: Array, where: Array) -> None:
-    rows["locked"][where] = 0
+    rows["locked"][where] = rows["track"][where] = 0
     for name in ESTIMATES:
         rows[name][where] = np.nan

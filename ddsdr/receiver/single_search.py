@@ -40,6 +40,8 @@ class SingleSearch:
         self.history, self._config = History(config), config
         self.least_periods = asked_coherent_periods(config) or 1
         self._acquirer, self._plans = Acquirer(self.history), single_search_plans(config, periods)
+        # A radar's Doppler resolution is worth the whole of a row.
+        self.periods = periods or max(self._plans[0].periods, config.sampling.periods)
 
     @property
     def input_samples(self) -> int:
@@ -50,7 +52,9 @@ class SingleSearch:
         if config.sampling.transition:
             seconds += _SPARE_PERIODS * config.waveform.period
         if config.remove_clutter:
-            seconds = max(seconds, frame_seconds(config))
+            seconds = max(
+                seconds, frame_seconds(config), (self.periods + _SPARE_PERIODS) * config.waveform.period
+            )
         return math.ceil(seconds * config.sample_rate) + 2
 
     def run(self, block: Block) -> Attempt:

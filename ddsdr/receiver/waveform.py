@@ -19,6 +19,7 @@ from ddsdr.model.pilot import Pilot
 from ddsdr.model.pulses import Pulse, pulse_train
 
 _AMBIGUOUS_PEAK = 0.6  # of the main peak's amplitude
+_ONE_LINE = 0.9999  # of the power
 _FILLED_PREAMBLE = 0.55  # of its file: one that fills less is taken to be padded with zeros
 _MOST_SHIFTS, _SHIFTS_AT_ONCE = 63, 8
 
@@ -83,6 +84,11 @@ class Waveform:
         """Whether the pilot equals its mirror image."""
         samples = self.pilot.samples(2 * self.pilot.coefficients.size / self.period)
         return bool(abs(np.mean(samples**2)) > 0.999 * self.pilot.power)
+
+    @cached_property
+    def is_tone(self) -> bool:
+        """Whether it is a plain carrier, which shows no delay."""
+        return bool(np.abs(self.pilot.coefficients).max() ** 2 > _ONE_LINE * self.pilot.power)
 
     @cached_property
     def first_ambiguity(self) -> float:

@@ -98,6 +98,7 @@ class Reporter:
             metres=self.metres,
             bursts=self._setup.bursts,
             pause=self._config.waveform.period - self._config.waveform.gate,
+            has_delay=not (self._config.remove_clutter and self._config.waveform.is_tone),
         )
 
     def facts(self) -> dict[str, Any]:
@@ -123,6 +124,8 @@ class Reporter:
             "slowest_doppler_hz": slowest,
             "slowest_speed_mps": slowest * metres / (self.carrier or math.nan),
             "earlier_path": earlier,
+            "clutter_offset_hz": found.clutter_offset_hz,
+            "blind_doppler_hz": found.blind_doppler_hz,
         }
 
     def _compare_settings(self, calibration: Calibration) -> None:

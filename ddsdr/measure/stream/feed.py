@@ -341,8 +341,9 @@ class Feed:
 
 
 def _locked(rows: Array) -> Array:
-    return rows[rows["locked"] == 1]
+    """Those that tell of a gap's length, which a plain carrier's do not."""
+    return rows[(rows["locked"] == 1) & np.isfinite(rows["delay_s"])]
 
 
 def _anchors(rows: Array) -> Array:
-    return rows[(rows["locked"] == 1) & (rows["path"] == 0)][-MOST_ROWS:]
+    return _locked(rows[rows["path"] == 0])[-MOST_ROWS:]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ddsdr.measure.ranging import with_columns
 from ddsdr.model.arrays import Array
 
 _MOST_WAITING = 2**19  # rows; past this, memory counts for more than order
@@ -21,7 +22,9 @@ class Interleaver:
     def __init__(self, templates: Sequence[Array]) -> None:
         self._alone = len(templates) == 1
         widest = max(templates, key=lambda each: len(each.dtype.names or ())).dtype
-        self.template = np.zeros(0, widest if self._alone else [*widest.descr, ("pilot", "<u2")])
+        self.template = np.zeros(0, widest)
+        if not self._alone:
+            self.template = with_columns(self.template, {"pilot": np.zeros(0, "<u2")})
         self._reached = np.full(len(templates), np.iinfo(np.int64).min)
         self._rows, self._starts = [self.template], [np.zeros(0, np.int64)]
 

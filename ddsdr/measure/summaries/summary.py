@@ -12,6 +12,7 @@ import numpy as np
 from ddsdr.measure.ranging import range_factors
 from ddsdr.measure.summaries.arrivals import Arrivals
 from ddsdr.measure.summaries.stretches import Stretch, Stretches
+from ddsdr.measure.summaries.target_tracks import TargetTracks
 from ddsdr.measure.trajectory.breaks import Cut, Cutter, points_of
 from ddsdr.measure.trajectory.drift import LISTED_EVENTS, Drift
 from ddsdr.measure.trajectory.fit import Trajectory
@@ -39,6 +40,7 @@ class Summary:
         metres: of range in a second of delay, if range is reported.
         bursts: each row is an arrival by itself, so there are no stretches, jumps or drift.
         pause: the seconds between pulses, which a stretch neither starts nor ends with.
+        has_delay: false for a plain carrier.
     """
 
     def __init__(
@@ -51,8 +53,10 @@ class Summary:
         metres: float | None = None,
         bursts: bool = False,
         pause: float = 0.0,
+        has_delay: bool = True,
     ) -> None:
         self.arrivals = Arrivals() if bursts else None
+        self.tracks = TargetTracks()
         self.windows = self.locked = 0
         self.outages: list[Outage] = []  # the first LISTED_EVENTS
         self.outage_count = 0
@@ -61,7 +65,7 @@ class Summary:
         self._as_measured = Cutter(sampling, independent=independent) if relative else None
         self._shift = Trajectory()  # Doppler over carrier
         self._sampling, self._metres, self._pause = sampling, metres, pause
-        self._in_outage = False
+        self._in_outage, self._has_delay = False, has_delay
         self._cutters = defaultdict[int, Cutter](
             lambda: Cutter(sampling, independent=independent, wrapped=wrapped)
         )
@@ -75,6 +79,7 @@ class Summary:
             self.arrivals.add(reported)
             self.windows, self.locked = self.windows + len(reported), self.arrivals.count
             return
+        self.tracks.add(reported)
         for path in np.flatnonzero(np.bincount(reported["path"][locked])).tolist():
             chosen = locked & (reported["path"] == path)
             points = points_of(measured, reported, chosen, self._sampling, self.boundaries, carrier)
@@ -144,13 +149,15 @@ class Summary:
         return self._with_range(figures, stretch.line.carrier)
 
     def _with_range(self, figures: dict[str, Any], carrier: float | None) -> dict[str, Any]:
+        if not self._has_delay:
+            figures |= {"delay_s": math.nan, "delay_std_s": math.nan}
         factors = range_factors(self._metres, carrier, figures)
         return figures | {name: factor * figures[source] for name, (source, factor) in factors.items()}
 
     def _take(self, path: int, pieces: list[Cut]) -> None:
         for piece in pieces:
             self._stretches[path].add(piece)
-        if path == 0 and self._as_measured is None:
+        if path == 0 and self._as_measured is None and self._has_delay:
             self.drift.add(pieces)
 
     def _add_lock(self, times: Array, locked: Array) -> None:

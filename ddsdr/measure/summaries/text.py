@@ -10,7 +10,7 @@ from ddsdr.units import format_quantity, with_error
 
 NOTABLE_MISFIT_DB = 3.0  # the fit leaves as much as the noise again
 _ROW_ERRORS = (("delay_std_s", "s"), ("doppler_std_hz", "Hz"))
-_EVENTS_SHOWN = 5
+_EVENTS_SHOWN, _TRACKS_SHOWN = 5, 12
 _CLEAR_PEAK_DB = 3.0  # over the threshold; other pilots' sidelobes lift an absent one less
 _TABLE = (("delay", "s", "s"), ("doppler", "hz", "Hz"), ("range", "m", "m"), ("speed", "mps", "m/s"))
 
@@ -105,6 +105,12 @@ def _removal_lines(result: dict[str, Any]) -> list[tuple[str, str]]:
         if speed := result["slowest_speed_mps"]:
             limit = f"{format_quantity(speed, 'm/s', 2)} ({limit})"
         lines.append(("clutter", f"taken away; the slowest visible target moves at {limit}"))
+        if offset := result["clutter_offset_hz"]:
+            lines.append(("", f"it arrives at {format_quantity(offset, 'Hz')}, and speeds count from there"))
+        if blind := result["blind_doppler_hz"]:
+            lines.append(
+                ("", f"targets near multiples of {format_quantity(blind, 'Hz', 4)} may be taken for it")
+            )
     return lines
 
 
@@ -197,6 +203,8 @@ def _track_lines(result: dict[str, Any]) -> list[tuple[str, str]]:
     if result["arrivals"] is not None:
         return _arrival_lines(result, early)
     lines = [("locked", f"{locked:,} of {counted(windows, 'window')} ({share:g}%){early}")]
+    if result["slowest_doppler_hz"]:  # a radar's targets come and go, which is no fault
+        return lines + _target_lines(result)
     if locked and result["outages"]:
         outages = [_outage(**outage) for outage in result["outages"]]
         lines.append(("not locked", _listed(outages, result["outage_count"])))
@@ -214,6 +222,29 @@ def _track_lines(result: dict[str, Any]) -> list[tuple[str, str]]:
         if result["drift_from_doppler_ppm"] is not None:
             drift += f" (Doppler implies {result['drift_from_doppler_ppm']:.4g} ppm)"
         lines.append(("delay drift", drift))
+    return lines
+
+
+def _target_lines(result: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = []
+    for track in result["tracks"][:_TRACKS_SHOWN]:
+        place = ("range", track["range_m"], "m") if "range_m" in track else ("delay", track["delay_s"], "s")
+        motion = (
+            ("speed", track["speed_mps"], "m/s")
+            if "speed_mps" in track
+            else ("Doppler", track["doppler_hz"], "Hz")
+        )
+        parts = [f"{track['start_s']:.3f} s to {track['end_s']:.3f} s"]
+        for (name, figure, unit), ends in ((place, ("first", "last")), (motion, ("least", "greatest"))):
+            if figure["first"] is not None:
+                values = (
+                    f"{figure[end]:.2f} {unit}" if unit[0] == "m" else format_quantity(figure[end], unit, 5)
+                    for end in ends
+                )
+                parts.append(f"{name} {' to '.join(dict.fromkeys(values))}")
+        lines.append((f"track {track['track']}", ", ".join(parts)))
+    if (more := result["track_count"] - _TRACKS_SHOWN) > 0:
+        lines.append(("", f"and {more:,} more"))
     return lines
 
 

@@ -55,7 +55,8 @@ def points_of(
     points = np.zeros(np.count_nonzero(chosen), POINT)
     for name, column in _COLUMNS.items():
         points[name] = reported[column][chosen]
-    points["floor"] = np.nan_to_num(points["floor"])
+    for name in ("delay", "delay_std", "floor"):  # a plain carrier has none
+        points[name] = np.nan_to_num(points[name])
     points["segment"], points["carrier"] = segment, carrier or 0.0
     for name, column in (("delay_weight", "delay_std_s"), ("doppler_weight", "doppler_std_hz")):
         points[name] = np.nan_to_num(measured[column][chosen], nan=1.0).clip(*_STD_SPAN) ** -2.0

@@ -68,7 +68,7 @@ def _first_period(dwell: Dwell) -> Dwell:
 
 
 def _aligned_by(dwell: Dwell) -> Dwell | None:
-    """The whole block, fitted with this dwell's average. Its strongest path has the delay 0 and the gain 1."""
+    """The whole block, fitted with this dwell's average as seen from its strongest path."""
     hypothesis, estimate = dwell.hypothesis, dwell.estimate
     strongest = fit_paths(estimate, np.zeros((1, 1)), estimate.replica.roll_off)
     delay, gain, path = float(strongest.delays[0]), complex(strongest.gains[0]), hypothesis.strongest

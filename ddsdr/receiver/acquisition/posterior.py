@@ -76,7 +76,7 @@ def _by_drift(config: ReceiverConfig, dopplers: Array, drift: float, drift_std: 
         return np.zeros(dopplers.shape)
     implied = -drift * carrier
     std = math.hypot(drift_std * carrier, empirical.CARRIER_ERROR * implied, 1e-3 * spacing)
-    if config.is_passband:
+    if config.is_passband or config.remove_clutter:  # there is no tuner, or one clock for both ends
         return _log_gaussian(dopplers - implied, std)
     tuner_step = min(empirical.TUNER_STEP_HZ, empirical.TUNER_STEP_SHARE * carrier)
     exact = math.log(1 - empirical.COARSE_TUNER) + _log_gaussian(dopplers - implied, std)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from ddsdr.model.arrays import Array
 from ddsdr.receiver import messages
-from ddsdr.receiver.cancellers.clutter import NOTCH, ClutterCanceller, frame_seconds
+from ddsdr.receiver.cancellers.clutter import NOTCH, ClutterCanceller, blind_doppler, frame_seconds
+from ddsdr.receiver.cancellers.clutter_offset import ClutterOffset
 from ddsdr.receiver.cancellers.tones import ToneCanceller
 from ddsdr.receiver.config import ReceiverConfig
 from ddsdr.receiver.front.buffer import SampleBuffer
@@ -31,15 +32,23 @@ class Front:
         config, self._history = histories[0].config, histories[0]
         self._front_end = config.front_end(first_sample)
         self.first_output = first = self._front_end.first_output
-        self._cancellers: list[ClutterCanceller | ToneCanceller] = []
+        self._cancellers: list[ClutterOffset | ClutterCanceller | ToneCanceller] = []
         self._tones = self._history.findings.tones
         for history in histories:
             history.findings.tones = self._tones
             if config.remove_clutter:
                 history.findings.slowest_doppler_hz = NOTCH / frame_seconds(config)
+                history.findings.blind_doppler_hz = blind_doppler(history.config)
+        if config.remove_clutter and not config.is_passband:
+            self._cancellers.append(ClutterOffset([each.findings for each in histories], config, first))
         if config.remove_clutter:
             self._cancellers.append(ClutterCanceller(config, first, self._history.warn))
-        if cancels_tones and not config.waveform.is_burst:
+        # A plain carrier's echo is a tone itself.
+        if (
+            cancels_tones
+            and not config.waveform.is_burst
+            and not any(each.config.waveform.is_tone for each in histories)
+        ):
             self._cancellers.append(ToneCanceller([each.config for each in histories], first, self._tones))
 
     def push(self, samples: Array, last: bool) -> Array:

@@ -36,6 +36,12 @@ def frame_seconds(config: ReceiverConfig) -> float:
     return max(min(wanted, _FRAME_SAMPLES / rate), 2 * _FRAME_WINDOWS * config.repeat / rate)
 
 
+def blind_doppler(config: ReceiverConfig) -> float | None:
+    """The least Doppler shift at which a target repeats as clutter does, if that lies within the span."""
+    shift = config.sampling.rate / config.repeat
+    return shift if shift <= config.span.possible else None
+
+
 class ClutterCanceller:
     """Output lags by half a frame. A *repeat* is the fewest periods that are a whole number of samples."""
 
@@ -70,7 +76,8 @@ class ClutterCanceller:
     def _mean_of(self, samples: Array) -> Array:
         count = samples.size // self._repeat
         if count < 2:
-            return np.zeros(self._repeat, np.complex64)
+            self._say(messages.TOO_SHORT_FOR_CLUTTER if samples.size else "")
+            return np.resize(samples, self._repeat)  # all of it may be clutter
         repeats = samples[: count * self._repeat].reshape(count, -1)
         # A Hann window, so that a slow target leaves no ghost that stands still.
         weights = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2

@@ -186,6 +186,13 @@ class Detector:
             ((first, rows[0] / self.segments) for first, rows in chunks),
         )
 
+    def energy_map(self, samples: Array) -> Array:
+        """|vᴴWy|²/(vᴴWv) on the whole grid, as (Doppler, delay). Noise alone gives N0 for each segment."""
+        weighed, energy = self.window.observe(self._cut(samples)[None])
+        scale = float(energy[0]) / self.dimensions or 1.0
+        chunks = self.grid.chunks(weighed / math.sqrt(scale), self.offsets)
+        return np.concatenate([rows[0] for _, rows in chunks]) * np.float32(scale)
+
     @cached_property
     def _threshold(self) -> Threshold:
         # Where sidelobes are unlikely and costly to find they are left out, which only raises the threshold.

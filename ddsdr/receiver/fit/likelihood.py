@@ -61,11 +61,8 @@ class ReceivedSampling(Sampling):
         return ideal_lowpass(frequencies + shift, self.bandwidth)
 
 
-class Model(Protocol):
-    """What the grid search and Gauss-Newton need of a likelihood, of samples or of a channel estimate."""
-
-    @property
-    def period(self) -> float: ...
+class FitModel(Protocol):
+    """What Gauss-Newton needs of a likelihood: of samples, of a channel estimate, or of a radar's CPI."""
 
     @property
     def duration(self) -> float:
@@ -76,6 +73,28 @@ class Model(Protocol):
         """The inverse of the delay resolution."""
 
     @property
+    def freedom(self) -> float:
+        """Complex noise dimensions."""
+
+    @property
+    def harmonics(self) -> Array:
+        """The pilot's, as they arrive."""
+
+    def observe(self, data: Array) -> tuple[Array, Array]:
+        """W·y, and yᴴWy summed over the segments."""
+
+    def weigh(self, samples: Array) -> Array: ...
+
+    def derivatives(self, delay: ArrayLike, doppler: ArrayLike) -> Array: ...
+
+
+class Model(FitModel, Protocol):
+    """That, and what the grid search needs."""
+
+    @property
+    def period(self) -> float: ...
+
+    @property
     def doppler(self) -> float:
         """The shift about which a grid lies."""
 
@@ -84,26 +103,11 @@ class Model(Protocol):
         """A grid's Doppler steps from one harmonic to the next."""
 
     @property
-    def freedom(self) -> float:
-        """Complex noise dimensions."""
-
-    @property
-    def harmonics(self) -> Array:
-        """The pilot's, as they arrive near `doppler`."""
-
-    @property
     def energy_series(self) -> Array:
         """vᴴWv as a Fourier series in τ. Undersampled, it swings with the timing."""
 
     def spectrum(self, weighed: Array, count: int) -> Array:
         """The correlation with `count` lines about `doppler`, one grid step apart."""
-
-    def observe(self, data: Array) -> tuple[Array, Array]:
-        """W·y, and yᴴWy summed over the segments."""
-
-    def weigh(self, samples: Array) -> Array: ...
-
-    def derivatives(self, delay: ArrayLike, doppler: ArrayLike) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ddsdr.model.arrays import Array
-from ddsdr.receiver.fit.likelihood import RESIDUAL_FLOOR, Model
+from ddsdr.receiver.fit.likelihood import RESIDUAL_FLOOR, FitModel
 
 _BATCH_VALUES = 2**19
 _MOST_STEPS = 30
@@ -44,7 +44,7 @@ class Fit:
 
 
 def refine(
-    window: Model,
+    window: FitModel,
     samples: Array,
     points: Array,
     *,
@@ -83,7 +83,7 @@ def refine(
 
 @dataclass(frozen=True)
 class _Problem:
-    window: Model
+    window: FitModel
     scale: Array
     precision: Array
     offsets: Array

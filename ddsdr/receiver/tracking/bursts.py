@@ -179,6 +179,7 @@ class BurstStage:
         rows["time_s"] = rows["delay_s"] + config.waveform.onset + config.waveform.gate / 2
         rows["stretch"] = self._history.stretches
         self._history.stretches += 1
+        rows["track"] = self._history.tracks = self._history.tracks + 1
         self._history.log(onset, lambda: f"a burst at {rows['snr_db'][0]:.1f} dB SNR, with errors {budget}")
         self._count += 1
         self._biased += bool(

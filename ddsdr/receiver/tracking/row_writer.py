@@ -28,6 +28,7 @@ _SAME_PATH_CELLS = 3.0  # within which a path that comes back keeps its number
 @dataclass
 class _Reported:
     number: int
+    track: int
     whole_periods: float  # in seconds, between the loop's delay and the rows'
     delay_scatter: Scatter
     doppler_scatter: Scatter
@@ -54,7 +55,8 @@ class RowWriter:
                 number = self._number(hypothesis, hypothesis.paths[index])
                 whole_periods = self._whole_periods(hypothesis, hypothesis.paths[index], number)
                 scatters = Scatter(1, 1.0), Scatter(lag, empirical.SLOW_WANDER)
-                self._paths[index] = _Reported(number, whole_periods, *scatters)
+                self._history.tracks += 1
+                self._paths[index] = _Reported(number, self._history.tracks, whole_periods, *scatters)
         prior_std = min(config.prior.delay_std or math.inf, _WIDEST_PRIOR * hypothesis.replica.cell)
         self._windows = Windows(len(hypothesis.paths), prior_std * hypothesis.rate)
 
@@ -73,7 +75,7 @@ class RowWriter:
                 locked &= _is_present(own, locked, loop, path)
             _add_scatter(own, locked, path)
             rows = read_rows(hypothesis, own, error_budget(hypothesis, own, cause))
-            rows["path"] = path.number
+            rows["path"], rows["track"] = path.number, path.track
             rows["delay_s"] += path.whole_periods
             self._count_stretches(rows, own, locked, path)
             if not locked.all():
