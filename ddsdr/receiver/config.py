@@ -24,6 +24,7 @@ from ddsdr.receiver.options import given_options
 from ddsdr.receiver.waveform import Waveform
 
 _BAND_EDGE, _EMPTY = 1 / 256, 1e-5  # shares of the band and of the pilot's power
+_USUAL_CPI_SECONDS = 0.02  # a radar's row, where nothing says: one period would show next to no Doppler
 _LONGEST_REPEAT = 128  # periods
 
 
@@ -71,6 +72,8 @@ class ReceiverConfig:
         pilot, width = self.pilot, self.bandwidth or self.pilot.bandwidth
         rate = self._rate(width)
         periods = self.coherent_periods or pilot.coherent_periods
+        if self.remove_clutter and self.coherent_periods is None and periods == 1:
+            periods = max(round(_USUAL_CPI_SECONDS / pilot.period), 1)
         sampling = ReceivedSampling(pilot.period, width, rate, periods, pilot.receive_filter)
         radio_has_filtered = (
             pilot.receive_filter is not None and self.bandwidth is None and rate == self.sample_rate

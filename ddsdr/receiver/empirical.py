@@ -69,6 +69,8 @@ CLOSEST_PATHS = 0.15
 MOST_CANCELLATION = 6.0
 # A filter must explain this share of the misfit, or it would take a little of every echo.
 FILTER_SHARE = 0.3
+# A transmitter's distortion must explain this share of the misfit, and is no stronger than the second level.
+DISTORTION_SHARE, STRONGEST_DISTORTION = 0.3, 0.1
 # A filter is narrow if its gain is under the first of these for the second share of the pilot's power.
 STOPBAND_GAIN, STOPBAND_SHARE = 0.15, 0.1
 # Radios' filters ring this much before a path, so a weaker arrival is not taken for the first.
@@ -146,6 +148,8 @@ CLOSEST_TARGETS = 0.5
 # A target that fades or has limbs spreads this share of its energy one cell away, and 12 dB less at each
 # doubling of the distance. A weaker peak there is a part of it.
 TARGET_SPREAD = 0.3
+# In cells. Where one period is a row, echoes this close to a stronger one are parts of one target.
+TARGET_EXTENT = 4.0
 # How far a target's Doppler shift may stray from its prediction, and for how long it may go unseen.
 DOPPLER_GATE_CELLS, TARGET_COAST_SECONDS = 1.5, 0.5
 

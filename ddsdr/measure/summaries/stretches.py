@@ -13,6 +13,8 @@ from ddsdr.measure.trajectory.fit import Trajectory
 from ddsdr.model.arrays import Array
 
 _FEW_ROWS = 8  # fewer say too little about the oscillators' noise, so the rows' own errors count too
+_CYCLES_PER_DB = math.log(10) / 20 / (2 * math.pi)
+_BEAT_MARGIN = 2.0  # the beat's phase decides how it is shared between amplitude and phase
 _MISFIT_STEP_DB, _MISFIT_SPAN_DB = 0.1, (-20.0, 120.0)
 _MISFIT_BINS = round((_MISFIT_SPAN_DB[1] - _MISFIT_SPAN_DB[0]) / _MISFIT_STEP_DB) + 1
 
@@ -67,6 +69,9 @@ class Stretch:
         self._first = self._last = float(first["time"])
         self._whole = float(first["whole"])
         self._delay, self._doppler, self._phase = Trajectory(), Trajectory(), Trajectory()
+        self._level = (
+            Trajectory()
+        )  # the amplitude's logarithm over 2π, which noise moves as it does the phase
         self._weight = self._floors = self._doppler_variances = self._doppler_floor = 0.0
 
     @property
@@ -89,6 +94,7 @@ class Stretch:
         widening = variances * points["doppler_weight"]
         phase, weights = points["phase"][known], points["phase_weight"][known]
         self._phase.add(time[known], phase, widening[known] / weights, weights)
+        self._level.add(time[known], points["gain_db"][known] * _CYCLES_PER_DB, 1 / weights)
 
     def figures(self, window: float) -> dict[str, Any]:
         """Delay and Doppler in its middle, from all of its rows."""
@@ -97,6 +103,9 @@ class Stretch:
         one_row_std = math.sqrt(self._doppler_variances / count)
         if self._phase.count > max(1, count / 2):
             doppler, doppler_std = self._phase.rate_at(middle)
+            # An IQ image, an echo or an alias that beats slowly with the path moves its phase about as much
+            # as its amplitude. In the phase that passes for Doppler, so the amplitude says how much.
+            doppler_std = math.hypot(doppler_std, _BEAT_MARGIN * self._level.clear_rate(middle))
             if count < _FEW_ROWS:
                 doppler_std = max(doppler_std, one_row_std / math.sqrt(count - 1))
         else:

@@ -27,6 +27,7 @@ _COLUMNS = {
     "doppler_std": "doppler_std_hz",
     "doppler_floor": "doppler_floor_hz",
     "phase": "phase_cycles",
+    "gain_db": "gain_db",
     "snr_db": "snr_db",
     "misfit_db": "misfit_db",
     "stretch": "stretch",

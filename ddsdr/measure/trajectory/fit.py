@@ -105,6 +105,17 @@ class Trajectory:
         rate, std = float(slope @ parts.values), math.sqrt(parts.variance(slope) + parts.wander(slope))
         return rate, self._parts(middle).covering(rate, std, 1, _MOTION_CYCLES)
 
+    def clear_rate(self, middle: float) -> float:
+        """How fast the values change about this time, by slope and curvature, beyond what chance gives."""
+        parts = self._parts(middle)
+        parts.remove_wobble()
+        terms = [
+            order
+            * max(abs(estimate @ parts.values) - LIKELY_SIGMAS * math.sqrt(parts.variance(estimate)), 0.0)
+            for order, estimate in enumerate(parts.fit(3)[1:], 1)
+        ]
+        return math.hypot(*terms) / parts.half
+
     def _parts(self, middle: float) -> _Parts:
         return _Parts(self._sums[:, : -(-self.count // self._per_part)], middle - self._origin[0])
 

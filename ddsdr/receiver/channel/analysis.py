@@ -12,7 +12,9 @@ import numpy as np
 from ddsdr.model.arrays import Array
 from ddsdr.receiver import empirical
 from ddsdr.receiver.channel.bias import delay_bias
+from ddsdr.receiver.channel.distortion import distortion_in
 from ddsdr.receiver.channel.dwell import Dwell, TrackedPaths
+from ddsdr.receiver.channel.estimate import ChannelEstimate
 from ddsdr.receiver.channel.onset import onset_of
 from ddsdr.receiver.channel.order import resolve
 from ddsdr.receiver.channel.path_model import PathModel, fit_paths
@@ -42,6 +44,7 @@ class ChannelAnalysis:
         bias_variances: of each of those paths' delays, in seconds².
         noise_share: of the loop's residual. The rest is misfit.
         is_dense: the first path that is asked for lies in dense multipath.
+        distortion: the energy of the radios' own, which has been taken out of the models' estimate.
     """
 
     paths: TrackedPaths
@@ -50,6 +53,7 @@ class ChannelAnalysis:
     bias_variances: Array
     noise_share: float
     is_dense: bool = False
+    distortion: float = 0.0
 
     @property
     def repeating(self) -> float:
@@ -80,6 +84,8 @@ class ChannelAnalysis:
         tracked, resolved = self.tracked, self.resolved
         if resolved.passband is not None:
             return Cause.NARROW_FILTER
+        if self.distortion > tracked.misfit and not self.earlier_path:
+            return Cause.INTERFERENCE
         if tracked.misfit or len(resolved.delays) > len(tracked.delays):
             return Cause.INTERFERENCE if self.beyond_echoes > 0.5 * tracked.misfit > 0 else Cause.MULTIPATH
         return Cause.DENSE_MULTIPATH if self.is_dense else None
@@ -103,12 +109,19 @@ def analyze_channel(
 ) -> ChannelAnalysis:
     """The paths that were resolved `before` are kept if they still fit as well, which saves the search."""
     estimate, paths, hypothesis = dwell.estimate, dwell.paths, dwell.hypothesis
-    tracked = fit_paths(estimate, paths.lags[None, paths.is_still], estimate.replica.roll_off)
-    resolved = None if before is None else _refitted(tracked, before)
-    resolved = resolved or resolve(tracked, max(most_paths, len(tracked.delays) + 1))
+
+    def models(of: ChannelEstimate) -> tuple[PathModel, PathModel]:
+        tracked = fit_paths(of, paths.lags[None, paths.is_still], of.replica.roll_off)
+        resolved = None if before is None else _refitted(tracked, before)
+        return tracked, resolved or resolve(tracked, max(most_paths, len(tracked.delays) + 1))
+
+    (tracked, resolved), distortion = models(estimate), 0.0
+    if (harmonics := distortion_in(resolved)) is not None:
+        distorted, (tracked, resolved) = tracked, models(estimate.without(harmonics))
+        distortion = max(distorted.residual - tracked.residual, 0.0)
     variances, is_dense = delay_bias(tracked, resolved, paths.powers, paths.is_still), False
-    if estimate.replica.measured is not None:  # the channel may have changed since it was measured
-        variances[0] += tracked.delays[0] ** 2
+    if distortion or estimate.replica.measured is not None:  # the loop has fitted something else than these
+        variances[paths.is_still] += (tracked.delays - paths.lags[paths.is_still]) ** 2
     first = hypothesis.reported[0]
     if hypothesis.config.first_path and paths.is_still[first]:
         onset = onset_of(resolved)
@@ -116,8 +129,10 @@ def analyze_channel(
         spread = onset.variance if is_dense else 0.0  # otherwise it is noise, which the rows state already
         variances[first] = max(variances[first], (paths.lags[first] - onset.delay) ** 2 + spread)
         variances = np.maximum(variances, spread * paths.is_still)
-    noise_share = min(estimate.noise.power / dwell.residual_power, 1.0) if tracked.misfit else 1.0
-    return ChannelAnalysis(paths, tracked, resolved, variances, noise_share, is_dense)
+    noise_share = (
+        min(estimate.noise.power / dwell.residual_power, 1.0) if tracked.misfit or distortion else 1.0
+    )
+    return ChannelAnalysis(paths, tracked, resolved, variances, noise_share, is_dense, distortion)
 
 
 def with_resolved_filter(hypothesis: Hypothesis, analysis: ChannelAnalysis) -> Hypothesis | None:

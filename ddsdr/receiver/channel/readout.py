@@ -83,7 +83,7 @@ def misfit_ratio(hypothesis: Hypothesis, analysis: ChannelAnalysis) -> float:
     tracked, estimate = analysis.tracked, analysis.tracked.estimate
     if not estimate.noise.is_known:
         return math.nan
-    misfit = max(estimate.misfit(max(estimate.residual_energy, tracked.residual)), 0.0)
+    misfit = max(estimate.misfit(tracked.residual), 0.0) + analysis.distortion
     if not hypothesis.config.first_path:
         # Some paths may have gone since the analysis was made.
         pairs = zip(analysis.paths.powers, hypothesis.paths, strict=False)
@@ -104,7 +104,11 @@ def misfit_warning(hypothesis: Hypothesis, analysis: ChannelAnalysis, noise_vari
     if cause is Cause.MULTIPATH and len(hypothesis.reported) == 1 and analysis.earlier_path:
         return messages.earlier_path(*analysis.earlier_path)
     misfit = misfit_ratio(hypothesis, analysis)
-    is_unusual = has_hidden or math.isnan(misfit) or tracked.misfit > _USUAL_MISFIT * tracked.explained
+    is_unusual = (
+        has_hidden
+        or math.isnan(misfit)
+        or tracked.misfit + analysis.distortion > _USUAL_MISFIT * tracked.explained
+    )
     matters = misfit > _NOTABLE_MISFIT or analysis.bias_variances[0] > 4 * noise_variance
     if cause is None or not (is_unusual and matters):
         return ""

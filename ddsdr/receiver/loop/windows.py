@@ -182,7 +182,8 @@ def _carrier(loop: LoopConfig, parts: Array, begin: int, end: int, points: Array
         out.wander = excess * (empirical.WANDER_PER_SCATTER / length) ** 2
         variance += out.wander
     variance += slips * (_SLIP_CYCLES / length) ** 2
-    if coherent and count > 1 and variance < out.frequency_variance:
+    # Phase noise disturbs the frequency inside a slice far more, so the wander is no reason to take that.
+    if coherent and count > 1 and variance - out.wander < out.frequency_variance:
         out.frequency, out.frequency_variance = nearest.frequency + slope, variance
     if borrows or count < _ENOUGH_PARTS or not coherent:
         value = out.frequency * (out.time - nearest.phase_time)

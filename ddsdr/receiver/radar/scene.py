@@ -24,7 +24,7 @@ from ddsdr.receiver.fit.grid import GRID_SHARE
 from ddsdr.receiver.fit.likelihood import wrap
 from ddsdr.receiver.front.buffer import Block
 from ddsdr.receiver.probabilities import CLEAR_SIGMAS, LIKELY_SIGMAS, TRACKED_TARGET_LLR, llr
-from ddsdr.receiver.radar.interval import Interval, Layout, Target
+from ddsdr.receiver.radar.interval import LEAST_ROWS, Interval, Layout, Target
 
 _MARGIN_CELLS = 3  # of Doppler beyond the span, so that a target just outside it is fitted away
 _GUARD_CELLS, _REFERENCE_CELLS, _FEWEST_REFERENCE_CELLS = 2, 24, 8  # on each side, in Doppler
@@ -34,11 +34,18 @@ _MOST_PEAKS, _MOST_MAP_CELLS, _MEDIAN_CELLS = 32, 2**27, 2**14
 
 
 class Echo(NamedTuple):
-    """A target with its errors. `noise` is the power in a sample, and `misfit` the energy left near it."""
+    """A target with its errors.
+
+    Attributes:
+        noise: the power in a sample.
+        misfit: the energy that is left near it.
+        bias: the variances of delay and Doppler that this may cause.
+    """
 
     target: Target
     noise: float
     misfit: float
+    bias: tuple[float, float]
 
     @property
     def en0(self) -> float:
@@ -48,7 +55,7 @@ class Echo(NamedTuple):
     def budget(self) -> ErrorBudget:
         delay, doppler = self.target.delay_variance, self.target.doppler_variance
         budget = ErrorBudget().add(Term.THERMAL, delay=delay * self.noise, doppler=doppler * self.noise)
-        return budget.add(Term.MULTIPATH, delay=delay * self.misfit, doppler=doppler * self.misfit)
+        return budget.add(Term.MULTIPATH, delay=self.bias[0], doppler=self.bias[1])
 
 
 class Scene:
@@ -84,13 +91,37 @@ class Scene:
             if (worst := self._least_real(echoes, known)) is not None:
                 targets, left = interval.fit([*targets[:worst], *targets[worst + 1 :]])
                 if worst >= known:  # the same peak would only be found again
-                    return _strongest_first([_Map(self, interval, left).echo(each) for each in targets])
+                    return self._whole_targets(list(map(_Map(self, interval, left).echo, targets)))
                 known -= 1
-            elif len(targets) < most and (peak := residual.next_peak(targets, self._reach)) is not None:
+            elif (peak := residual.next_peak(targets, self._reach)) is None:
+                break
+            elif len(targets) < most:
                 targets, left = interval.fit([*targets, peak], new=1)
+            elif (
+                peak.energy > 2 * targets[weakest := int(np.argmin([each.energy for each in targets]))].energy
+            ):
+                known -= weakest < known
+                targets, left = interval.fit([*targets[:weakest], *targets[weakest + 1 :], peak], new=1)
             else:
                 break
-        return _strongest_first(echoes)
+        return self._whole_targets(echoes)
+
+    def _whole_targets(self, echoes: list[Echo]) -> list[Echo]:
+        """Strongest first. With no Doppler resolution, the parts of one body only widen its errors."""
+        whole: list[Echo] = []
+        for echo in sorted(echoes, key=lambda each: -each.target.energy):
+            part, extent = echo.target, empirical.TARGET_EXTENT * (self.layout.rows < LEAST_ROWS)
+            index = next(
+                (i for i, each in enumerate(whole) if self.cells_apart(each.target, part) < extent), None
+            )
+            if index is None:
+                whole.append(echo)
+                continue
+            body = whole[index]
+            lag = float(wrap(part.delay - body.target.delay, self.layout.row.period))
+            pull = part.energy / (part.energy + body.target.energy) * lag
+            whole[index] = body._replace(bias=(body.bias[0] + pull**2, body.bias[1]))
+        return whole
 
     def cells_apart(self, one: Target, other: Target) -> float:
         layout = self.layout
@@ -106,10 +137,6 @@ class Scene:
             if echoes[index].en0 < level or min(gaps, default=math.inf) < empirical.CLOSEST_TARGETS:
                 return int(index)
         return None
-
-
-def _strongest_first(echoes: list[Echo]) -> list[Echo]:
-    return sorted(echoes, key=lambda each: -each.target.energy)
 
 
 class _Map:
@@ -139,7 +166,12 @@ class _Map:
             * max(min(2 * _NEAR_CELLS, self._layout.row.period / self._layout.cell), 1)
         )
         excess = (float(near.mean()) - noise) * cells
-        return Echo(target, noise, excess if excess > CLEAR_SIGMAS * (math.sqrt(cells) + 1) * noise else 0.0)
+        misfit = excess if excess > CLEAR_SIGMAS * (math.sqrt(cells) + 1) * noise else 0.0
+        bias = target.delay_variance * misfit, target.doppler_variance * misfit
+        if self._layout.rows < LEAST_ROWS:  # the Doppler shift is held by its prior, which no misfit moves
+            slope = 2 * math.pi * self._layout.replica.rms_bandwidth
+            bias = misfit / (2 * target.energy * slope**2 + 1e-300), min(bias[1], self._layout.span**2 / 3)
+        return Echo(target, noise, misfit, bias)
 
     def next_peak(self, targets: list[Target], reach: float) -> Target | None:
         """The highest that passes the CFAR test, and that is no part of a stronger target."""
@@ -159,7 +191,9 @@ class _Map:
             )
         for index in np.flatnonzero(is_peak)[np.argsort(-heights[is_peak])[:_MOST_PEAKS]]:
             row, column, height = int(rows[index]), int(columns[index]), float(heights[index])
-            peak = Target(self._start + float(self._delays[column]), float(self._dopplers[row]))
+            peak = Target(
+                self._start + float(self._delays[column]), float(self._dopplers[row]), energy=height
+            )
             spread = [
                 each.energy
                 * (

@@ -103,8 +103,10 @@ class RadarStage:
         return np.asarray(rows[np.isin(rows["path"], [0, *self._paths.values()])])
 
     def _row(self, cpi: _Waiting, track: TargetTrack) -> Array | None:
-        """None if it lies outside the span, or is too much of a blend to say where it is."""
+        """None if it stands still, lies outside the span, or is too much of a blend to say where it is."""
         config, layout, echo = self._config, self._scene.layout, cpi.echoes[track]
+        if layout.rows < LEAST_ROWS and self._keeps_its_phase(track, cpi.number):
+            return None
         target, ambiguity = self._ambiguity.resolved(echo.target, *drift_of(track, cpi.number, self._window))
         if abs(target.doppler) > max(config.span.possible, layout.span):
             self._history.failure = messages.outside(config, target.doppler)
@@ -122,6 +124,15 @@ class RadarStage:
         reported.add_scatter(target, budget)
         moved = echo._replace(target=target._replace(delay=target.delay + reported.whole_periods))
         return echo_row(layout, moved, budget, cpi.start)
+
+    def _keeps_its_phase(self, track: TargetTrack, number: int) -> bool:
+        """Where a CPI is too short to show that an echo is what is left of the clutter, its neighbours do."""
+        gains = {each: echo.target.gain for each, echo in track.seen}
+        steps = [
+            gains[each + 1] / gains[each] for each in (number - 1, number) if {each, each + 1} <= gains.keys()
+        ]
+        notch = (self._history.findings.slowest_doppler_hz or 0.0) / 2 * self._window
+        return bool(steps and np.abs(np.angle(steps)).mean() < 2 * np.pi * notch)
 
     def _blend(self, cpi: _Waiting, echo: Echo) -> ErrorBudget:
         """A neighbour that no track confirms may be a part of the target, and a missed one may lie in it."""
