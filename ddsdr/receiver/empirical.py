@@ -150,6 +150,8 @@ CLOSEST_TARGETS = 0.5
 TARGET_SPREAD = 0.3
 # In cells. Where one period is a row, echoes this close to a stronger one are parts of one target.
 TARGET_EXTENT = 4.0
+# With more targets than may be reported, one that is stronger by so much takes the place of another.
+STRONGER_TARGET_DB = 3.0
 # How far a target's Doppler shift may stray from its prediction, and for how long it may go unseen.
 DOPPLER_GATE_CELLS, TARGET_COAST_SECONDS = 1.5, 0.5
 

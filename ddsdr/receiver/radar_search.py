@@ -11,6 +11,7 @@ from ddsdr.receiver.fit.likelihood import within_period
 from ddsdr.receiver.front.buffer import Block
 from ddsdr.receiver.history import History
 from ddsdr.receiver.maps import map_of
+from ddsdr.receiver.radar.interval import LEAST_ROWS
 from ddsdr.receiver.radar.readout import Ambiguity, echo_row
 from ddsdr.receiver.radar.scene import Scene
 from ddsdr.receiver.radar.stage import is_moving
@@ -23,7 +24,7 @@ def radar_acquisition(history: History, block: Block, periods: int, keep_map: bo
     scene = Scene(config.ungated, periods_in(config, block.samples.size, periods))
     layout, paths = scene.layout, []
     echoes = [each for each in scene.echoes(block) if abs(each.target.doppler) <= layout.span]
-    for echo in (each for each in echoes if is_moving(each, scene, slowest)):
+    for echo in (each for each in echoes if layout.rows < LEAST_ROWS or is_moving(each, scene, slowest)):
         target, ambiguity = Ambiguity(layout).resolved(echo.target, 0.0, 1.0)
         budget, ahead = echo.budget + ambiguity, layout.drift(1.0) * layout.duration / 2
         budget.add(Term.THERMAL, delay=sum(budget.doppler.values()) * ahead**2)

@@ -160,3 +160,21 @@ def test_a_strong_satellite_is_not_followed_as_an_absent_one(recordings):
         assert not ddsdr.acquire(
             samples[start:], ddsdr.gps_ca(24), 4e6, max_doppler=5e3, coherent_periods=20, periods=160
         ).detected
+
+
+@pytest.mark.parametrize("other_db", [25, 3])
+def test_a_pilot_that_starts_later_is_measured_promptly_and_as_well_as_alone(other_db):
+    own, other = (ddsdr.gold_code(7, chip_rate=1e6, index=index) for index in (1, 2))
+    link = {"sample_rate": 2e6, "periods": 700}
+    late = ddsdr.simulate(own, delay=31.7e-6, doppler=170, **link)
+    early = 10 ** (other_db / 20) * ddsdr.simulate(other, delay=90.2e-6, doppler=-420, **link)
+    time = np.arange(late.size) / 2e6
+    noise = 0.2 * np.random.default_rng(0).normal(size=(late.size, 2)) @ [1, 1j]
+    rows = ddsdr.track(
+        late * (time > 0.04) + early * (time > 0.015) + noise, [own, other], 2e6, interval=2e-3
+    ).rows
+    rows = rows[(rows["pilot"] == 0) & (rows["time_s"] > 0.06)]
+    alone = ddsdr.estimate(late + noise, own, 2e6, interval=2e-3)
+    assert rows["locked"].mean() > 0.9
+    assert np.nanmedian(rows["delay_std_s"]) == pytest.approx(np.median(alone["delay_std_s"]), rel=0.25)
+    assert np.nanmax(np.abs(rows["delay_s"] - 31.7e-6) / rows["delay_std_s"]) < 4.5

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -144,3 +145,65 @@ def test_pings_of_sound_are_timed(cli):
     wavfile.write("heard.wav", rate, (heard * 500).astype("<i2"))
     done = cli(*shlex.split("estimate heard.wav --pilot ping.wav --bursts -o rows.npy"))
     assert "warning" not in done.err and np.abs(np.load("rows.npy")["delay_s"] * rate - starts).max() < 0.1
+
+
+def arrivals(samples, preambles, rate, **options):
+    pilots = [Pilot.from_samples(each, rate) for each in preambles]
+    rows = ddsdr.track(samples, pilots, rate, bursts=True, **options).rows
+    return rows[rows["locked"] == 1]
+
+
+@pytest.mark.filterwarnings("ignore::ddsdr.DdsdrWarning")
+def test_a_short_preamble_s_own_distortion_is_not_counted_as_noise():
+    preamble, starts = np.isin(np.arange(16), [0, 2, 7, 9]).astype(float), 700 + 613 * np.arange(12)
+    samples = noise(np.random.default_rng(0), 9000, 1e-3)
+    for start in starts:
+        samples[start - 1 :][:18] += np.convolve(preamble, [0.3, 1, 0.3]) * np.exp(1j * start)
+    samples[8000:8600] += noise(np.random.default_rng(1), 600)  # other traffic, as strong
+    assert arrivals(samples, [preamble], 2e6, carrier=1e9)["delay_s"] * 2e6 == pytest.approx(starts, abs=0.3)
+
+
+def test_real_mode_s_frames_are_found_and_their_data_is_not(recordings):
+    pilot = Pilot.from_samples(np.isin(np.arange(16), [0, 2, 7, 9]).astype(float), 2e6)
+    capture = recordings / "mode-s/rtl-sdr-1090MHz-2Msps.cu8"
+    with pytest.warns(DdsdrWarning):  # it is a little clipped
+        rows = ddsdr.track(capture, pilot, 2e6, bursts=True, carrier=1090e6).rows
+    late = rows["delay_s"] * 2e6 - np.loadtxt(recordings / "mode-s/frames.txt")[:, None]
+    assert (np.abs(late).min(axis=1) <= 1).mean() > 0.93 and ((late > 1) & (late < 120)).sum() < 5
+
+
+@pytest.mark.parametrize("noise_power", [0.01, 3.0])
+def test_data_that_is_made_of_the_preamble_s_own_chirps_gives_no_arrival(noise_power):
+    rng, up = np.random.default_rng(3), np.exp(1j * np.pi * (np.arange(128) - 64) ** 2 / 256)
+    preamble, starts = np.r_[np.tile(up, 8), np.tile(up.conj(), 2)], [1500, 12000]
+    samples = noise(rng, 22000, noise_power)
+    for start in starts:
+        packet = np.concatenate([preamble, *(np.roll(up, 4 * each) for each in rng.integers(32, size=50))])
+        samples[start:][: packet.size] += packet
+    assert arrivals(samples, [preamble], 125e3, max_doppler=2e3)["delay_s"] * 125e3 == pytest.approx(
+        starts, abs=0.3
+    )
+
+
+def test_a_burst_counts_only_for_the_preamble_that_explains_it_unless_both_are_there():
+    rng = np.random.default_rng(4)
+    first = noise_like(rng, 400)
+    second = 0.75 * first + 0.66 * noise_like(rng, 400)
+    samples = noise(rng, 9000, 0.01)
+    for start, preamble in ((1000, first), (3000, second), (6000, first), (6100, 0.8 * second)):
+        samples[start:][:400] += preamble
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DdsdrWarning)
+        rows = arrivals(samples, [first, second], 1e6, max_doppler=1e3)
+    found = sorted(zip(np.rint(rows["delay_s"] * 1e6).tolist(), rows["pilot"].tolist(), strict=True))
+    assert found[:3] == [(1000, 0), (3000, 1), (6000, 0)] and found[3:] in ([], [(6100, 1)])
+
+
+def test_a_long_preamble_is_found_over_two_crystals_error():
+    rng = np.random.default_rng(5)
+    preamble, samples = noise_like(rng, 3000, 0.5), noise(rng, 8000)
+    samples[2222:][:3000] += preamble
+    (row,) = arrivals(turned(samples, -17.3e3 / 250e3), [preamble], 250e3, max_doppler=20e3)
+    assert row["delay_s"] * 250e3 == pytest.approx(2222, abs=0.1) and row["doppler_hz"] == pytest.approx(
+        -17.3e3, abs=3
+    )

@@ -1,6 +1,7 @@
 """Pilots that do not fill their period: pulses among other data, pauses, and periods given wrongly."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -174,3 +175,20 @@ def test_a_chirp_of_sound_is_followed_past_the_span_of_its_search(speed, acceler
     error = rows["range_m"] - 0.011 * 343 - time * (speed + acceleration * time / 2)
     assert np.abs(error / rows["range_std_m"]).max() < 5
     assert np.abs((rows["speed_mps"] - speed - acceleration * time) / rows["speed_std_mps"]).max() < 5
+
+
+def test_a_pulse_just_outside_the_span_is_not_locked_on_its_alias():
+    def ramp(since):
+        return np.exp(2j * np.pi * (1e6 / 50e-6 * since / 2 - 5e5) * since)
+
+    time, doppler, carrier = np.arange(200000) / 2e6, 5700.0, 24e9
+    since = (time * (1 + doppler / carrier) - 7.3e-6) % 100e-6
+    samples = np.where(since < 50e-6, ramp(since), 0) * np.exp(2j * np.pi * doppler * time)
+    samples += 0.2 * np.random.default_rng(0).normal(size=(time.size, 2)) @ [1, 1j]
+    options = {"pilot_period": 100e-6, "max_doppler": 4.8e3, "carrier": carrier, "interval": 5e-3}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ddsdr.DdsdrWarning)  # the ramp is not band-limited
+        result = ddsdr.track(samples, ddsdr.Pilot.from_samples(ramp(time[:100]), 2e6), 2e6, **options)
+    rows = result.rows[result.rows["locked"] == 1]
+    assert (np.abs(rows["doppler_hz"] - doppler) < 5 * rows["doppler_std_hz"]).all()
+    assert len(rows) or "outside" in result.summary["failure"]

@@ -15,7 +15,7 @@ import numpy as np
 
 from ddsdr.receiver import empirical
 from ddsdr.receiver.acquisition.lock import Lock
-from ddsdr.receiver.channel.analysis import ChannelAnalysis, analyze_channel
+from ddsdr.receiver.channel.analysis import ChannelAnalysis
 from ddsdr.receiver.channel.dwell import Dwell
 from ddsdr.receiver.channel.path_model import fit_paths
 from ddsdr.receiver.channel.pull_in import pull_in
@@ -39,8 +39,8 @@ def with_measured_replica(lock: Lock) -> Lock:
     best = min(tries, key=lambda each: each.residual_power, default=None)
     if best is None or best.residual_power > (1 - empirical.REVERBERANT_SHARE) * dwell.residual_power:
         return lock
-    best = _aligned_by(best) or best
-    return Lock(best, analyze_channel(best), lock.sidelobe)
+    best = Lock.on(best).dwell  # the drift may now show that a pulse lies on another PRF
+    return Lock.on(_aligned_by(best) or best, lock.sidelobe)
 
 
 def has_outlived_its_replica(analysis: ChannelAnalysis) -> bool:

@@ -199,6 +199,6 @@ class Detector:
         power = np.abs(self.window.coefficients) ** 2
         concentrated = power.sum() ** 2 / (power**2).sum() < 0.1 * power.size
         sidelobes = None
-        if self.grid.size <= 2**17 or concentrated:
+        if (self.grid.size <= 2**17 or concentrated) and not self.config.waveform.is_tone:
             sidelobes = self.grid.sidelobes(self.window.signal(self.window.period / 3, self.window.doppler))
         return Threshold(self.window, self.span, len(self.starts), sidelobes)

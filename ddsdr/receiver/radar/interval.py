@@ -2,9 +2,10 @@
 
 With the samples in rows of whole periods, a target is a product of slow time t_m and fast time n:
 
-    y[m, n] = Σ_p a_p·exp(j2π·(ν_p·t_m + α_p·t_m²/2))·v(n; τ_p − t_m·ν_p/carrier, ν_p) + noise
+    y[m, n] = Σ_p a_p·exp(j2π·(ν_p·t_m + α_p·t_m²/2))·v(n; τ_p(t_m), ν_p + α_p·t_m) + noise
 
-v is the pilot as sampled, aliases included, and α is the Doppler rate. The range walk is interpolated between
+v is the pilot as sampled, aliases included, and α is the Doppler rate. The delay falls by 1/carrier with
+each cycle of that phase. This range walk is interpolated between
 a few moments of the CPI. All targets lie in a small subspace of slow time, so the samples are projected on
 that once, and `refine` works on the projection (Richards, Fundamentals of Radar Signal Processing).
 """
@@ -139,7 +140,8 @@ class Interval:
 
     def fast(self, delays: Array, dopplers: Array, rates: Array, moments: Array) -> tuple[Array, Array]:
         """Each target's delay and Doppler shift within a row, at these moments from the CPI's centre."""
-        walked = delays[:, None] + np.outer(self.layout.drift(1.0) * dopplers, moments)
+        cycles = np.outer(dopplers, moments) + np.outer(rates, moments**2 / 2)
+        walked = delays[:, None] + self.layout.drift(1.0) * cycles
         return (walked - self.start) % self.layout.row.period, dopplers[:, None] + np.outer(rates, moments)
 
     def _without(self, targets: list[Target]) -> Array:

@@ -22,13 +22,16 @@ from ddsdr.receiver.radar.tracks import HITS, TRIES, Associator, TargetTrack
 from ddsdr.receiver.rows import blank_rows, join
 from ddsdr.units import format_quantity
 
+_NOTCH = 0.75  # of the slowest Doppler shift that the canceller passes whole
 _BLENDED_CELLS, _MOST_BLEND_CELLS = 2.5, 0.3  # a neighbour that may be part of a target; and its worst effect
 
 
 def is_moving(echo: Echo, scene: Scene, slowest: float) -> bool:
-    """What is left of the clutter lies within the canceller's notch. It is fitted, but it is no target."""
+    """Whether one CPI shows that it does. What is left of the clutter lies within the canceller's notch."""
     std = math.sqrt(sum(echo.budget.doppler.values()))
-    return scene.layout.rows < LEAST_ROWS or abs(echo.target.doppler) > slowest / 2 + LIKELY_SIGMAS * std
+    return (
+        scene.layout.rows >= LEAST_ROWS and abs(echo.target.doppler) > _NOTCH * slowest + LIKELY_SIGMAS * std
+    )
 
 
 class _Waiting(NamedTuple):
@@ -73,15 +76,13 @@ class RadarStage:
         return self._first + round(number * self._window * self._config.sampling.rate)
 
     def _measure(self, start: int, length: int) -> _Waiting:
-        associator, number, slowest = self._associator, self._count, self._history.findings.slowest_doppler_hz
+        associator, number = self._associator, self._count
         expected = {
             track: associator.predicted(track, number) for track in associator.tracks if track.is_confirmed
         }
         recent = [place for track, place in expected.items() if number - track.last_seen <= TRIES]
         echoes = self._scene.echoes(self._buffer.block(start, length), recent)
-        found = associator.assign(
-            number, [each for each in echoes if is_moving(each, self._scene, slowest or 0.0)]
-        )
+        found = associator.assign(number, echoes)
         return _Waiting(
             number, start, found, [place for track, place in expected.items() if track not in found]
         )
@@ -105,7 +106,7 @@ class RadarStage:
     def _row(self, cpi: _Waiting, track: TargetTrack) -> Array | None:
         """None if it stands still, lies outside the span, or is too much of a blend to say where it is."""
         config, layout, echo = self._config, self._scene.layout, cpi.echoes[track]
-        if layout.rows < LEAST_ROWS and self._keeps_its_phase(track, cpi.number):
+        if self._stands_still(track, cpi.number, echo):
             return None
         target, ambiguity = self._ambiguity.resolved(echo.target, *drift_of(track, cpi.number, self._window))
         if abs(target.doppler) > max(config.span.possible, layout.span):
@@ -125,14 +126,17 @@ class RadarStage:
         moved = echo._replace(target=target._replace(delay=target.delay + reported.whole_periods))
         return echo_row(layout, moved, budget, cpi.start)
 
-    def _keeps_its_phase(self, track: TargetTrack, number: int) -> bool:
-        """Where a CPI is too short to show that an echo is what is left of the clutter, its neighbours do."""
-        gains = {each: echo.target.gain for each, echo in track.seen}
+    def _stands_still(self, track: TargetTrack, number: int, echo: Echo) -> bool:
+        """The phase from one CPI to the next shows slow motion far better than one CPI does."""
+        slowest = self._history.findings.slowest_doppler_hz or 0.0
+        if is_moving(echo, self._scene, slowest):
+            return False
+        gains = {each: seen.target.gain for each, seen in track.seen}
         steps = [
             gains[each + 1] / gains[each] for each in (number - 1, number) if {each, each + 1} <= gains.keys()
         ]
-        notch = (self._history.findings.slowest_doppler_hz or 0.0) / 2 * self._window
-        return bool(steps and np.abs(np.angle(steps)).mean() < 2 * np.pi * notch)
+        allowed = 2 * np.pi * _NOTCH * slowest * self._window + LIKELY_SIGMAS / math.sqrt(echo.en0)
+        return bool(not steps or np.abs(np.angle(steps)).mean() < allowed)
 
     def _blend(self, cpi: _Waiting, echo: Echo) -> ErrorBudget:
         """A neighbour that no track confirms may be a part of the target, and a missed one may lie in it."""
@@ -186,7 +190,7 @@ class RadarStage:
                 else float(rows[track]["gain_db"][0])
             )
 
-        margin = 0.0 if self._config.first_path else 10 * math.log10(empirical.HAND_OVER)
+        margin = 0.0 if self._config.first_path else empirical.STRONGER_TARGET_DB
         for track in sorted(
             rows.keys() - self._paths.keys(), key=lambda each: (-merit(each), self._reported[each].number)
         ):

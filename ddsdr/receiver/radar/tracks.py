@@ -16,6 +16,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ddsdr.receiver import empirical
+from ddsdr.receiver.error_budget import Term
 from ddsdr.receiver.fit.likelihood import wrap
 from ddsdr.receiver.probabilities import CLEAR_SIGMAS
 from ddsdr.receiver.radar.interval import LEAST_ROWS, Layout, Target
@@ -93,12 +94,13 @@ class Associator:
         layout, before = self._layout, track.seen[-1][1]
         config, ahead = layout.config, (number - track.last_seen) * self._window
         budget = echo.budget + before.budget
+        rate = (before if track.is_confirmed else echo).target.doppler_rate
         # The Doppler shift may be off by whole PRFs, and the delay then walks further than predicted.
         unknown = abs(layout.drift(config.span.possible - config.span.searched)) * ahead
-        in_delay = layout.cell + unknown + CLEAR_SIGMAS * math.sqrt(sum(budget.delay.values()))
+        in_delay = layout.cell + unknown + CLEAR_SIGMAS * math.sqrt(budget.delay[Term.THERMAL])
         lag = float(wrap(echo.target.delay - place.delay, layout.row.period)) / in_delay
-        in_doppler = empirical.DOPPLER_GATE_CELLS / layout.duration + abs(echo.target.doppler_rate) * ahead
-        in_doppler += CLEAR_SIGMAS * math.sqrt(sum(budget.doppler.values()))
+        in_doppler = empirical.DOPPLER_GATE_CELLS / layout.duration + abs(rate) * self._window
+        in_doppler += CLEAR_SIGMAS * math.sqrt(budget.doppler[Term.THERMAL])
         shift = 0.0 if unknown else (echo.target.doppler - place.doppler) / in_doppler
         cost = lag**2 + shift**2
         return cost if track.is_confirmed or cost >= 1 else (1 + cost) / 2
