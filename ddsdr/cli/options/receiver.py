@@ -43,7 +43,8 @@ def add_receiver_options(parser: argparse.ArgumentParser, *, several_pilots: boo
         "--max-doppler",
         type=hertz,
         metavar="F",
-        help="search Doppler from -F to +F (default: the pilot's span, else ±50 ppm of the carrier)",
+        help="search Doppler from -F to +F; 0 if nothing moves "
+        "(default: the pilot's span, else ±50 ppm of the carrier)",
     )
     add(
         "--coherent-periods",

@@ -197,9 +197,11 @@ class Still:
     def noise(self) -> float:
         """The mean power that noise has in the profile."""
         weights = self.band.filter(self.estimate, _TRUST)
-        parted = np.where(self.overlaps > _SHARED, 1.0, 1 - self.overlaps)
+        distinct = np.where(self.overlaps > _SHARED, 1.0, 1 - self.overlaps)
         return float(
-            self.estimate.noise_density / self.estimate.gram.diagonal * np.sum(np.abs(weights) ** 2 / parted)
+            self.estimate.noise_density
+            / self.estimate.gram.diagonal
+            * np.sum(np.abs(weights) ** 2 / distinct)
         )
 
     @cached_property

@@ -117,9 +117,9 @@ def _removal_lines(result: dict[str, Any]) -> list[tuple[str, str]]:
 def _earlier_path_lines(result: dict[str, Any]) -> list[tuple[str, str]]:
     if not (path := result["earlier_path"]):
         return []
-    lead = format_quantity(path["lead_s"], "s")
-    lead += f" ({format_quantity(path['lead_m'], 'm')})" if path["lead_m"] else ""
-    return [("earlier path", f"{lead} ahead, {-path['level_db']:.0f} dB weaker; --first-path measures it")]
+    ahead = format_quantity(path["lead_s"], "s")
+    ahead += f" ({format_quantity(path['lead_m'], 'm')})" if path["lead_m"] else ""
+    return [("earlier path", f"{ahead} ahead, {-path['level_db']:.0f} dB weaker; --first-path measures it")]
 
 
 def search_lines(result: dict[str, Any]) -> list[str]:
@@ -144,12 +144,12 @@ def _search_table(result: dict[str, Any]) -> list[str]:
     table = [["pilot", "name", "score", *(each[0].replace("dop", "Dop") for each in figures), "SNR", ""]]
     table[0][-2] *= result["detected"]
     for index, one in sorted(enumerate(pilots), key=lambda item: _rank(item[1])):
-        names, doubt = [str(index), one["pilot"] or ""], "ambiguous" * one["ambiguous"]
-        doubt = doubt or "".join(f"{label} {text}" for label, text in _earlier_path_lines(one))
+        names, remark = [str(index), one["pilot"] or ""], "ambiguous" * one["ambiguous"]
+        remark = remark or "".join(f"{label} {text}" for label, text in _earlier_path_lines(one))
         for path in one["paths"]:
             cells = [_figure(path, *each) if f"{each[0]}_{each[1]}" in path else "" for each in figures]
-            table.append([*names, _level(path["score_db"]), *cells, _level(path["snr_db"]), doubt])
-            names, doubt = ["", f"  path {one['paths'].index(path) + 1}"], ""
+            table.append([*names, _level(path["score_db"]), *cells, _level(path["snr_db"]), remark])
+            names, remark = ["", f"  path {one['paths'].index(path) + 1}"], ""
         if not one["detected"]:
             table.append([*names, _level(one["score_db"]), _absence(one)])
     widths = [max(len(row[n]) for row in table if n < len(row) - 1) for n in range(len(table[0]) - 1)]

@@ -183,11 +183,11 @@ class FrontEnd:
         outputs = synthesize(kept, float(self._size * self._ratio), math.ceil(blocks.step * self._ratio) + 1)
         return [output[:count] for output, count in zip(outputs, counts, strict=True)]
 
-    def _advanced_response(self, lead: Fraction) -> Array:
-        """The filter, moved so that a block's output starts `lead` input samples into it."""
+    def _advanced_response(self, advance: Fraction) -> Array:
+        """The filter, moved so that a block's output starts `advance` input samples into it."""
         ramped = self._ramped  # another thread may replace it
-        if ramped is None or ramped[0] != lead:
-            ramped = lead, (self._response * turn(self._frequencies * float(lead))).astype(np.complex64)
+        if ramped is None or ramped[0] != advance:
+            ramped = advance, (self._response * turn(self._frequencies * float(advance))).astype(np.complex64)
         self._ramped = ramped
         return ramped[1]
 
