@@ -28,7 +28,9 @@ from ddsdr.model.waveforms import (
     rectangular_code,
     zadoff_chu,
 )
+from ddsdr.network.locating import Location, locate
 from ddsdr.plot.analysis import plot_analysis
+from ddsdr.plot.location import plot_location
 from ddsdr.plot.montecarlo import plot_monte_carlo
 from ddsdr.plot.pareto import plot_pareto
 from ddsdr.plot.profile import plot_profile
@@ -46,6 +48,7 @@ __all__ = [
     "Calibration",
     "DdsdrWarning",
     "InputError",
+    "Location",
     "MeasuredFilter",
     "Pilot",
     "Prior",
@@ -66,6 +69,7 @@ __all__ = [
     "gps_ca",
     "linear_chirp",
     "load_scenario",
+    "locate",
     "lte_pss",
     "m_sequence",
     "monte_carlo",
@@ -73,6 +77,7 @@ __all__ = [
     "open_recording",
     "pareto_front",
     "plot_analysis",
+    "plot_location",
     "plot_monte_carlo",
     "plot_pareto",
     "plot_profile",

@@ -31,6 +31,7 @@ COMMANDS = {
     "estimate": "estimate delay and Doppler through a capture, window by window",
     "profile": "show the channel: power by delay, frequency response, delay spread and paths",
     "calibrate": "store the hardware's delay and frequency response, from a loopback capture",
+    "locate": "find distances and positions between radios that share no clock",
     "pareto": "sweep the trade between delay and Doppler accuracy",
     "montecarlo": "measure the estimator's errors against the bounds",
     "reproduce": "compute the paper's four figures and compare",

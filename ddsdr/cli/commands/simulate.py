@@ -34,11 +34,31 @@ if TYPE_CHECKING:
 DEFAULT_PERIODS = 100
 
 
+class _Site(argparse.Action):
+    """A site names its own pilots and captures, so --pilot and -o are no longer required."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, args: argparse.Namespace, value: Any, _: Any = None
+    ) -> None:
+        args.site = value
+        args.defaults = {
+            action.dest: (action.option_strings[-1], action.default) for action in parser._actions
+        }
+        for action in parser._actions:
+            action.required = False
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     add_pilot_options(parser)
     add = parser.add_argument
     add(
         "-o", "--output", required=True, metavar="NAME", help="write a SigMF pair; or NAME.wav, as real sound"
+    )
+    add(
+        "--site",
+        action=_Site,
+        metavar="FILE",
+        help="in place of --pilot and -o: write the capture of each node in this site file, for 'locate'",
     )
     add_force_option(parser)
     length = parser.add_mutually_exclusive_group().add_argument
@@ -126,6 +146,10 @@ def run(args: argparse.Namespace) -> int:
     from ddsdr.simulation.channel import Channel
     from ddsdr.simulation.stream import Simulation
 
+    if args.site is not None:
+        from ddsdr.cli.site_captures import write_site_captures
+
+        return write_site_captures(args)
     is_wav = names_wav(args.output)
     encoding = wav_encoding(args.datatype or "ri16_le") if is_wav else Encoding(args.datatype or "cf32_le")
     (check_output if is_wav else check_pair)(args.output, input_paths(args.pilot), force=args.force)
