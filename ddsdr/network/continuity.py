@@ -21,7 +21,7 @@ from scipy.special import ndtri
 from ddsdr.errors import warn
 from ddsdr.model.arrays import Array
 from ddsdr.network.links import Heard, line_weights, slope, spacing
-from ddsdr.network.medium import ROW_SIGMAS, SITE_SIGMAS, Medium, chi_square_limit
+from ddsdr.network.medium import NOTABLE, ROW_SIGMAS, SITE_SIGMAS, Medium, chi_square_limit
 from ddsdr.units import format_quantity
 
 UNKNOWN_LOSS = 1e3  # seconds of doubt: no result survives it
@@ -126,6 +126,7 @@ class _Axis:
         self._heard, self._period = heard, period
         self._curvature = {name: medium.curvature(moves=name != heard.name) for name in heard.links}
         self._breaks: dict[str, Array] = {}
+        self._slips: set[tuple[str, int]] = set()  # breaks at which only the phase is seen to jump
         for name, link in list(heard.links.items()):
             link = _without_outliers(informative(link), self._curvature[name], period)
             if len(link) < 2:
@@ -142,6 +143,8 @@ class _Axis:
             link["delay"] -= period * np.cumsum(np.r_[0, turns * ~breaks[1:]])
             link["run"] = 0
             heard.links[name], self._breaks[name] = link, np.flatnonzero(breaks)
+            slips = restarts & long[1:] & long[:-1] & ~pauses
+            self._slips |= {(name, int(index) + 1) for index in np.flatnonzero(slips)}
 
     def steps(self) -> dict[str, list[Step]]:
         """Each link's steps as they stand."""
@@ -165,10 +168,15 @@ class _Axis:
                 others = (each for recorder in elsewhere for each in recorder.get(name, []))
                 alone = not any(each.is_real for other, each in steps.items() if other != name)
                 if not (alone and any(self._is_same(step, each) for each in others)):
-                    loss, doubt = self._loss(steps)
-                    self._count_in(steps, loss, doubt, links[name]["time"][index])
-                    settled |= {(other, each.index) for other, each in steps.items() if loss}
-                    losses.append((links[name]["counted"][index], loss, doubt))
+                    if (found := self._loss(steps)) is None:
+                        self._change_path(name, step)
+                    else:
+                        self._count_in(steps, *found, links[name]["time"][index])
+                        settled |= {(other, each.index) for other, each in steps.items()}
+                        losses.append((links[name]["counted"][index], *found))
+            elif (name, index) in self._slips and step.size**2 > chi_square_limit(1, NOTABLE) * step.std**2:
+                # It may be a loss of a few whole periods, too small to be sure of.
+                links[name]["floor"][index:] = np.hypot(links[name]["floor"][index:], step.size)
             if (name, index) not in settled:
                 self._join(name, index, cut=step.is_real)
         self._forget_false_starts([time for time, _, _ in losses])
@@ -212,8 +220,18 @@ class _Axis:
             abs(_wrap(one.size - other.size, self._period)) < SITE_SIGMAS * math.hypot(one.std, other.std)
         )
 
-    def _loss(self, steps: Mapping[str, Step]) -> tuple[float, float]:
-        """The seconds that were lost, and their standard deviation."""
+    def _change_path(self, name: str, step: Step) -> None:
+        """One side of the step is an echo's: the later one, or if the delay fell, perhaps either."""
+        link, who = self._heard.links[name], self._heard.name
+        rows = link["floor"][step.index * (step.size > 0) :]
+        rows[:] = np.maximum(rows, abs(step.size))
+        warn(
+            f"{who}: the delay of {name}'s pilot steps, as when an echo takes over, and the stated errors allow "
+            "for that; try --first-path"
+        )
+
+    def _loss(self, steps: Mapping[str, Step]) -> tuple[float, float] | None:
+        """The seconds that were lost, and their standard deviation; None if a path has changed instead."""
         period = self._period
         best, *others = sorted(steps.values(), key=lambda step: step.std)
         part, whole = -best.size / (1 - best.slope), period / (1 - best.slope)
@@ -231,10 +249,9 @@ class _Axis:
         misfit = np.sum((left + gains * periods) ** 2 / variances)
         fits = not others or misfit <= chi_square_limit(len(others))
         backwards = part + (periods + SITE_SIGMAS * std + 0.5) * whole < 0
-        if unbroken and (backwards or not fits):
-            return 0.0, 0.0  # a link has moved to another path
-        if unbroken and max(abs(each.gain_db) for each in steps.values()) > _SAME_LEVEL_DB:
-            return 0.0, abs(part + periods * whole)  # that, or whole periods were lost
+        same_level = max(abs(each.gain_db) for each in steps.values()) < _SAME_LEVEL_DB
+        if unbroken and (backwards or not fits or not same_level):
+            return None
         if backwards or not fits:
             return part % whole, UNKNOWN_LOSS
         count = max(round(periods), math.ceil(-part / whole - 1e-3))
@@ -251,7 +268,7 @@ class _Axis:
             link["time"][index:] += loss
             link["delay"][index:] += loss
             link["axis_variance"][index:] += doubt**2
-            if name in steps and loss:
+            if name in steps:
                 self._join(name, index, cut=True)
 
     def _join(self, name: str, index: int, *, cut: bool) -> None:
@@ -286,11 +303,11 @@ class _Axis:
     def _report(self, losses: Sequence[tuple[float, float, float]]) -> None:
         name = self._heard.name
         unknown = [time for time, _, doubt in losses if doubt >= _LOSS_STD / 2]
-        counted = [(time, loss) for time, loss, doubt in losses if loss and doubt < _LOSS_STD / 2]
+        counted = [(time, loss) for time, loss, doubt in losses if loss > 0 and doubt < _LOSS_STD / 2]
         if counted:
             places = f"at {len(counted)} places from" if len(counted) > 1 else "at"
             warn(
-                f"{name}: {format_quantity(sum(loss for _, loss in counted), 's', 4)} of samples were lost "
+                f"{name}: about {format_quantity(sum(loss for _, loss in counted), 's', 2)} of samples were lost "
                 f"{places} {format_quantity(counted[0][0], 's')}, and are counted in again; lower the sample "
                 "rate, or record to a faster disk"
             )

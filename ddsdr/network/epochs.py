@@ -15,13 +15,12 @@ from scipy import sparse
 
 from ddsdr.model.arrays import Array
 from ddsdr.network.links import slope
-from ddsdr.network.medium import CLOCK_WANDER, CRYSTAL_STD, chi_square_limit
+from ddsdr.network.medium import CLOCK_WANDER, CRYSTAL_STD, NOTABLE, chi_square_limit
 from ddsdr.network.solver import Observations
 from ddsdr.network.ties import Tie, Untied
 
 _CLOSEST_EPOCHS = 1e-3  # seconds
 _LONGEST_BRIDGE = 4.0  # epochs; a longer outage is not interpolated across
-_NOTABLE = 0.05  # the chance of a scatter under which it is taken for real
 _MOST_TIE_ERROR = 1 / 8  # of a period: beyond it a result could have wrapped around
 
 
@@ -264,9 +263,9 @@ def _scatter(link: Array, values: Array, noise: Array, shared: Array | float) ->
     mean = np.average(off / levers, weights=widths)
     ends = np.count_nonzero(np.diff(whole, prepend=False, append=False))
     mean_variance = ends * np.median(expected * (widths / levers) ** 2) / widths.sum() ** 2
-    mean = np.sqrt(max(0.0, mean**2 - chi_square_limit(1, _NOTABLE) * mean_variance))
+    mean = np.sqrt(max(0.0, mean**2 - chi_square_limit(1, NOTABLE) * mean_variance))
     ratio, dof = np.mean(off**2 / expected), (len(off) + 1) / 2  # neighbours share arrivals
-    if ratio * dof <= chi_square_limit(dof, _NOTABLE):
+    if ratio * dof <= chi_square_limit(dof, NOTABLE):
         return noise, mean, 0.0
     bend = np.sqrt((ratio - 1) / np.mean(levers**2 / expected))
     return noise + (ratio - 1) * variances, mean, float(bend)

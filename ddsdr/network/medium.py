@@ -8,6 +8,7 @@ from scipy.special import chdtri, ndtri
 
 FALSE_ALARM = 1e-6  # that noise passes for a step, in a test that is made at every row
 MISTAKE = 1e-3  # that a choice which is made once for a site is wrong
+NOTABLE = 0.05  # that noise passes for a bias, where the only cost is a wider error
 ROW_SIGMAS = float(-ndtri(FALSE_ALARM / 2))
 SITE_SIGMAS = float(-ndtri(MISTAKE / 2))
 

@@ -141,6 +141,8 @@ def follow(geometry: Geometry, table: Table, fix: Fix, time: float) -> tuple[Arr
         start = fix.x.copy()
         for epochs in np.array_split(order, -(-len(order) // size)) if len(order) else []:
             seen, x = ranges[epochs], np.tile(start, (len(epochs), 1))
+            # Judged here, since a choice by each row's own result would favour some errors over others.
+            expected = np.einsum("eii->ei", inverse(seen.whitener @ geometry.jacobian(x), vaguest)[1])
             for _ in range(_STEPS):
                 gain, covariance = inverse(seen.whitener @ geometry.jacobian(x), vaguest)
                 step = apply(gain, seen.residuals(geometry.lengths(x)))
@@ -158,7 +160,11 @@ def follow(geometry: Geometry, table: Table, fix: Fix, time: float) -> tuple[Arr
                 error = np.sqrt(
                     variances[:, part] + in_flight(geometry, x, velocity, name, table.speed)[:, None] ** 2
                 )
-                good = fits & settled[:, part].all(axis=1) & (SITE_SIGMAS * error.max(axis=1) < geometry.size)
+                good = (
+                    fits
+                    & settled[:, part].all(axis=1)
+                    & (SITE_SIGMAS * np.sqrt(expected[:, part].max(axis=1)) < geometry.size / 2)
+                )
                 places[epochs[good], part], stds[epochs[good], part] = x[good, part], error[good]
                 if good.any():
                     start[part] = np.median(x[good, part][-5:], axis=0)

@@ -83,7 +83,7 @@ class Survey:
         if self._period is None:
             return tie_bursts(hub, other, names, self._medium, site.stamp_error)
         flights = {name: self._flight(site[hub.name], site[other.name], site[name]) for name in names}
-        return tie_steady(hub, other, flights, self._period, self._medium.longest_flight, site.stamp_error)
+        return tie_steady(hub, other, flights, self._period, site.stamp_error)
 
     def _flight(self, hub: Node, other: Node, sender: Node) -> Flight:
         apart = None

@@ -24,7 +24,8 @@ from ddsdr.network.medium import MISTAKE, SITE_SIGMAS
 from ddsdr.network.starts import CELLS
 from ddsdr.units import format_quantity
 
-ASSUMED_FLIGHT = 7 / 16  # of a period; the rest of a half is for distances that read a little under zero
+# Of a period, between recorders whose distance is unknown. The rest of a half is for results just under zero.
+_ASSUMED_FLIGHT = 7 / 16
 _SLACK = 0.25  # of a period, for self paths and for known positions that are a little off
 _SAMPLED_ROWS = 25
 
@@ -80,11 +81,10 @@ def tie_steady(
     other: Heard,
     flights: Mapping[str, Flight],
     period: float,
-    farthest: float,
     stamp_error: float,
 ) -> Tie:
-    """`flights` has the senders that both heard, and `farthest` is the longest flight there can be."""
-    return _Pair(hub, other, flights, period, farthest).tie(stamped_offset(hub, other, stamp_error))
+    """`flights` has the senders that both heard."""
+    return _Pair(hub, other, flights, period).tie(stamped_offset(hub, other, stamp_error))
 
 
 def _delay_at(link: Array, times: Array) -> Array:
@@ -105,11 +105,9 @@ def _whole_periods(chances: Array, numbers: Array, period: float) -> tuple[int, 
 
 
 class _Pair:
-    def __init__(
-        self, hub: Heard, other: Heard, flights: Mapping[str, Flight], period: float, farthest: float
-    ) -> None:
+    def __init__(self, hub: Heard, other: Heard, flights: Mapping[str, Flight], period: float) -> None:
         self._hub, self._other, self._flights = hub, other, flights
-        self._period, self._farthest = period, max(farthest, ASSUMED_FLIGHT * period)
+        self._period, self._farthest = period, _ASSUMED_FLIGHT * period
         self._names = f"{hub.name} and {other.name}"
 
     def tie(self, stamps: tuple[float, float] | None) -> Tie:
@@ -150,7 +148,7 @@ class _Pair:
         return _Evidence(name, periods, std, (axes[0], axes[1]))
 
     def _from_stamps(self, offset: float, std: float) -> _Evidence:
-        period, assumed = self._period, ASSUMED_FLIGHT * self._period
+        period, assumed = self._period, self._farthest
         name = min(self._flights, key=lambda each: self._flights[each].within(assumed)[1])
         here, there = self._hub.links[name], self._other.links[name]
         middle, half = self._flights[name].within(assumed)
@@ -192,7 +190,7 @@ class _Pair:
         ):
             raise Untied(
                 f"the transmitters' starts do not agree between {self._names}; check that the captures were made "
-                "together, and start each transmitter only once, after every recorder"
+                "together, that each transmitter started only once, and that the period is over twice the flight time"
             )
         senders, stamps_agree = max(ranks)
         if stamped and not stamps_agree:
@@ -230,17 +228,17 @@ class _Pair:
         excess = self._excess(one, other.sender, other.periods)
         if excess is None:
             return False
-        middle, half = self._expected(one.sender, other.sender, self._farthest)
+        middle, half = self._expected(one.sender, other.sender)
         axes = sum(abs(a - b) for a, b in zip(one.axes, other.axes, strict=True))
         std = math.sqrt(one.std**2 + other.std**2 + axes)
         return abs(excess - middle) <= half + _SLACK * self._period + SITE_SIGMAS * std
 
-    def _expected(self, key: str, name: str, farthest: float) -> tuple[float, float]:
+    def _expected(self, key: str, name: str) -> tuple[float, float]:
         """The middle and the half width of what `_excess` can be."""
         if name == key:
             return 0.0, 0.0
         (key_middle, key_half), (middle, half) = (
-            self._flights[each].within(farthest) for each in (key, name)
+            self._flights[each].within(self._farthest) for each in (key, name)
         )
         return middle - key_middle, half + key_half
 
@@ -258,16 +256,11 @@ class _Pair:
         excess = self._excess(key, name, 0)
         if excess is None:
             return None
-        middle, half = self._expected(key.sender, name, ASSUMED_FLIGHT * self._period)
+        middle, half = self._expected(key.sender, name)
         nearest = round((middle - excess) / self._period)
         certain = self._period / (2 * SITE_SIGMAS**2)
         for own in agreed:
             if own.sender == name and own.axes == key.axes and max(own.std, key.std) < certain:
-                if own.periods != nearest and self._flights[name].apart is None:
-                    warn(
-                        f"{self._names} are farther apart than the pilots' period covers, so the result rests on "
-                        "the transmitters' starts alone; a longer period would confirm it"
-                    )
                 return own.periods
         if self._flights[name].apart is None:
             tie.modulo |= {name, key.sender}
