@@ -37,7 +37,7 @@ _MOST_CRYSTAL_PPM = 1e4
 def load_site(site: str | os.PathLike[str] | Mapping[str, Any]) -> Site:
     """A site from its file, or from a dict of the file's keys, in which a pilot may be a `Pilot`."""
     if isinstance(site, Mapping):
-        return _site(site, Path())
+        return _site(_with_lists(site), Path())
     require_path(site)
     document = read_yaml(Path(site), "site", "nodes:")
     try:
@@ -63,6 +63,13 @@ def read_pilots(site: Site, read: Callable[[Path], Pilot]) -> dict[str, Pilot]:
                 )
         pilots[node.name] = pilot
     return pilots
+
+
+def _with_lists(value: Any) -> Any:
+    """In place of arrays, which Python's user may give."""
+    if isinstance(value, Mapping):
+        return {key: _with_lists(each) for key, each in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def _site(document: object, folder: Path) -> Site:
@@ -144,7 +151,7 @@ def _reading(fields: Fields) -> dict[str, Any]:
 
 def _list(fields: Fields, key: str, example: str) -> list[Any]:
     value = fields.raw(key)
-    if not isinstance(value, list | tuple | np.ndarray):
+    if not isinstance(value, list | tuple):
         raise InputError(f"{fields.name(key)} must be a list in square brackets, such as {example}")
     return list(value)
 

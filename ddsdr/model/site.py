@@ -11,6 +11,9 @@ from ddsdr.model.pilot import Pilot
 
 Point = tuple[float, ...]
 
+# Of a steady pilot's period, between two nodes. The rest of a half is for distances that read just under zero.
+LONGEST_FLIGHT = 7 / 16
+
 
 @dataclass(frozen=True)
 class NodeTruth:

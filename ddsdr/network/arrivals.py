@@ -102,7 +102,7 @@ def _measured(job: Listening, recording: Recording) -> Heard:
 def _arrivals(rows: Array, bursts: bool) -> Array:
     """The Doppler's errors stay in hertz until the carrier is known."""
     link = np.zeros(len(rows), ARRIVAL)
-    link["time"] = link["counted"] = rows["delay_s" if bursts else "time_s"]
+    link["time"] = link["counted"] = rows["time_s"]
     if not bursts:
         link["delay"], link["run"] = rows["delay_s"], rows["stretch"]
     link["sent"] = link["time"] - link["delay"]

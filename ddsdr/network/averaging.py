@@ -57,7 +57,9 @@ def average(table: Table, free: Array | None = None) -> Average | None:
     curve, rate_curve = fits.best(table.ranges), fits.best(table.rates)
     shares = fits.shares(curve)
     ranges, range_variances = fits.sums(table.ranges, shares)
-    slopes, slope_variances = fits.sums(table.ranges, fits.slope_shares(curve))
+    slope_shares = fits.slope_shares(curve)
+    # A bias may change within its floor, and that would pass for motion.
+    slopes, slope_variances = fits.sums(table.ranges, slope_shares, np.abs(slope_shares))
     rates, rate_variances = fits.sums(table.rates, fits.shares(rate_curve))
     axis_std, used = np.abs(shares) @ table.axis_std, table.times[fits.nearest[: curve.count]]
     return Average(

@@ -12,7 +12,10 @@ from ddsdr.model.arrays import Array
 
 ARRIVAL = np.dtype(
     [
-        ("time", float),  # by the recorder's clock; for a burst, its start
+        (
+            "time",
+            float,
+        ),  # by the recorder's clock; for a burst its middle, where a fit that knows no drift places it
         ("delay", float),  # that time, less the time of sending by the sender's count
         ("std", float),  # the part of the delay's error that averages down
         ("floor", float),  # and the part that does not

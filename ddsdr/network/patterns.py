@@ -100,7 +100,9 @@ def _choose(
     best = int(np.argmin(np.where(contenders, costs, np.inf)))
     chosen = own.partners[best]
     differing = np.count_nonzero((own.partners >= 0) & (chosen >= 0) & (own.partners != chosen), axis=1)
-    return best, bool(np.any((2 * differing >= matches[best]) & (costs < costs[best] + _ODDS)))
+    # Evenly spaced bursts, moved on by one, lose one match, and perhaps a few more to missed bursts.
+    rivals = differing >= matches[best] - max(1, matches[best] // 4)
+    return best, bool(np.any(rivals & (costs < costs[best] + _ODDS)))
 
 
 class _Train:

@@ -87,7 +87,7 @@ def find_fix(geometry: Geometry, site: Site, middle: Average, speed: float) -> F
     least, best = minima[0]
     rank = np.count_nonzero(np.linalg.svd(seen.whitener @ geometry.jacobian(best))[1] > 1 / geometry.size)
     spare = int(seen.dof) - int(rank)
-    misfit = least / spare if spare > 0 and least > chi_square_limit(spare) else 1.0
+    misfit = _misfit(least, spare)
     # The chance that a wrong minimum leads by z² is at most that of a Gaussian beyond z, however far off it is.
     contenders = [x for cost, x in minima if cost <= least + misfit * SITE_SIGMAS**2]
     hints = {
@@ -99,7 +99,8 @@ def find_fix(geometry: Geometry, site: Site, middle: Average, speed: float) -> F
 
     gain, covariance = inverse(seen.whitener @ geometry.jacobian(best), vaguest)
     motions = [_motion(geometry, best, each, vaguest) for each in (middle.slopes, middle.rates)]
-    velocity, velocity_covariance = min(motions, key=lambda motion: np.trace(motion[1]))
+    velocity, velocity_covariance, cost = min(motions, key=lambda motion: np.trace(motion[1]))
+    velocity_covariance = velocity_covariance * _misfit(float(cost), spare)
     fix = Fix(best, covariance * misfit, velocity, velocity_covariance, misfit, spare)
     linear = fix.covariance.copy()
     for name in geometry.unknown:
@@ -171,9 +172,16 @@ def follow(geometry: Geometry, table: Table, fix: Fix, time: float) -> tuple[Arr
     return places, stds
 
 
-def _motion(geometry: Geometry, x: Array, rates: Observations, vaguest: float) -> tuple[Array, Array]:
-    gain, covariance = inverse(rates.whitener @ geometry.jacobian(x), vaguest)
-    return apply(gain, rates.residuals()), covariance
+def _misfit(cost: float, spare: int) -> float:
+    return cost / spare if spare > 0 and cost > chi_square_limit(spare) else 1.0
+
+
+def _motion(geometry: Geometry, x: Array, rates: Observations, vaguest: float) -> tuple[Array, Array, Array]:
+    """The velocities, their covariance, and the sum of squares that they leave."""
+    jacobian, residuals = rates.whitener @ geometry.jacobian(x), rates.residuals()
+    gain, covariance = inverse(jacobian, vaguest)
+    velocity = apply(gain, residuals)
+    return velocity, covariance, np.sum((residuals - apply(jacobian, velocity)) ** 2, axis=-1)
 
 
 def _minima(geometry: Geometry, site: Site, seen: Observations) -> list[tuple[float, Array]]:

@@ -19,13 +19,12 @@ from scipy.signal import correlate
 
 from ddsdr.errors import warn
 from ddsdr.model.arrays import Array
+from ddsdr.model.site import LONGEST_FLIGHT
 from ddsdr.network.links import Heard, Start, slope, stamped_offset
 from ddsdr.network.medium import MISTAKE, SITE_SIGMAS
 from ddsdr.network.starts import CELLS
 from ddsdr.units import format_quantity
 
-# Of a period, between recorders whose distance is unknown. The rest of a half is for results just under zero.
-_ASSUMED_FLIGHT = 7 / 16
 _SLACK = 0.25  # of a period, for self paths and for known positions that are a little off
 _SAMPLED_ROWS = 25
 
@@ -107,7 +106,7 @@ def _whole_periods(chances: Array, numbers: Array, period: float) -> tuple[int, 
 class _Pair:
     def __init__(self, hub: Heard, other: Heard, flights: Mapping[str, Flight], period: float) -> None:
         self._hub, self._other, self._flights = hub, other, flights
-        self._period, self._farthest = period, _ASSUMED_FLIGHT * period
+        self._period, self._farthest = period, LONGEST_FLIGHT * period
         self._names = f"{hub.name} and {other.name}"
 
     def tie(self, stamps: tuple[float, float] | None) -> Tie:
