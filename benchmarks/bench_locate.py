@@ -1,7 +1,7 @@
-"""The errors that `locate` states, beside its real ones and the Cramér-Rao bound, over random simulated sites.
+"""The errors that `locate` states, beside its real ones and the Cramér-Rao bound, over random sites.
 
-The bound is that of the whole time in which all nodes send, with each pilot alone in the noise, every period tied
-rightly, and steady clocks.
+The bound is that of the whole time in which all nodes send, with each pilot alone in the noise, every period
+tied rightly, and steady clocks.
 """
 
 from __future__ import annotations
@@ -74,7 +74,7 @@ def two_phones(rng: np.random.Generator) -> Case:
     """Five bursts each, in turn, while one moves slowly."""
     nodes = {
         name: {
-            "pilot": noise_pilot(rng, 300, 6e3, carrier=10e3, max_doppler=30.0),
+            "pilot": noise_pilot(rng, 300, 6e3, receiver_rate=8e3, carrier=10e3, max_doppler=30.0),
             "capture": name,
             "simulate": {
                 "position": [first * rng.uniform(1, 10), 0],
@@ -156,9 +156,9 @@ def attempt(case: Case, seed: int) -> Outcome | None:
     return Outcome(found["position_m"] - radios["tag"].position, np.array(found["position_std_m"]), bound)
 
 
-def measure(first_seed: int = 0) -> Iterator[Result]:
+def measure() -> Iterator[Result]:
     for number, (kind, draw) in enumerate(KINDS.items()):
-        seeds = range(first_seed, first_seed + SITES)
+        seeds = range(SITES)
         outcomes = [attempt(draw(np.random.default_rng([number, seed])), seed) for seed in seeds]
         error, stated, bound = (
             np.concatenate(column) for column in zip(*filter(None, outcomes), strict=True)
@@ -167,7 +167,8 @@ def measure(first_seed: int = 0) -> Iterator[Result]:
         yield Result(
             f"locate, {kind}: {SITES} random sites",
             f"bound {np.median(bound):.2g} m",
-            f"stated {np.median(stated):.2g} m, {np.median(stated / bound):.2g} times the bound; real error over "
-            f"stated {np.sqrt(np.mean(over**2)):.2f} RMS, {over.max():.1f} at most, {np.sum(over > COVERED)} of "
+            f"stated {np.median(stated):.2g} m, {np.median(stated / bound):.2g} times the bound; real error "
+            f"over stated {np.sqrt(np.mean(over**2)):.2f} RMS, {over.max():.1f} at most, "
+            f"{np.sum(over > COVERED)} of "
             f"{over.size} over {COVERED:g}; {outcomes.count(None)} refused",
         )

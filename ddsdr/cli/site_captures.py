@@ -62,8 +62,8 @@ def _encoding(node: Node, args: argparse.Namespace, inputs: list[Path]) -> Encod
     path = str(node.capture)
     if node.reading:
         raise InputError(
-            f"nodes.{node.name}.{next(iter(node.reading))} describes a real radio's file, and a simulated one "
-            "describes itself; leave it out"
+            f"nodes.{node.name}.{next(iter(node.reading))} describes a real radio's file, and a simulated "
+            "one describes itself; leave it out"
         )
     if (
         not names_wav(path)

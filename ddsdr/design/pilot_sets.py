@@ -1,12 +1,13 @@
 """Several pilots for one job, which disturb each other little.
 
-Their measure is the cross-ambiguity of two pilots p and q of unit power, at any lag τ and at any Doppler shift ν
-between two senders:
+Their measure is the cross-ambiguity of two pilots p and q of unit power, at any lag τ. Over many periods they
+correlate only where a Doppler shift between their senders, of m/T0, lays the harmonics of one on those of the
+other:
 
-    χ(τ, ν) = |∫ p(t + τ)·conj(q(t))·exp(−j2πνt) dt / T0|² over one period.
+    χ(τ, m) = |Σ_k p_k·conj(q_{k−m})·exp(j2πkτ/T0)|².
 
-Each pilot is designed from a seed of its own. Then the direct method's polishing holds the peak of χ against all
-earlier ones down as well, towards the mean of χ, which the pilots' spectra fix.
+Each pilot is designed from a seed of its own. Then the direct method's polishing holds the peak of χ against
+all earlier ones down as well, towards the mean of χ, which the pilots' spectra fix.
 """
 
 from __future__ import annotations
@@ -22,18 +23,18 @@ from threadpoolctl import threadpool_limits
 
 from ddsdr.design import design_pilot
 from ddsdr.design.band import pilot_of
-from ddsdr.design.direct import PAPR, _Search
+from ddsdr.design.direct import _Search
 from ddsdr.design.penalties import Penalty
 from ddsdr.errors import InputError
 from ddsdr.model.arrays import Array
-from ddsdr.model.fourier import analyze, synthesize, turn
+from ddsdr.model.fourier import analyze, synthesize
 from ddsdr.model.pilot import Pilot
 from ddsdr.model.planning import plan_scenario
 from ddsdr.model.scenario import Scenario
 from ddsdr.model.site import LONGEST_FLIGHT
 
 _CROSS = "cross-ambiguity"
-_AIMS_DB = (4.0, 6.0)  # over the mean of χ: the first of these that is met. Chance gives about 9
+_AIMS_DB = (4.0, 6.0)  # over the mean of χ: the first of these that is met
 _PAPR_ALLOWANCE_DB = 0.3  # where the scenario sets no limit
 _DENSITY, _MOST_CELLS = 4, 2**18
 
@@ -87,24 +88,23 @@ def design_pilot_set(
 
 def worst_cross_db(pilots: Sequence[Pilot], scenario: Scenario) -> float:
     """The highest χ of any two."""
-    shifts = _shifts(scenario, 2 * _DENSITY)
+    shifts = _shifts(scenario)
     return max(
-        10 * math.log10(CrossPenalty([one], part, 0.0, 2 * _DENSITY).ratios(_unit(other)).max())
+        10 * math.log10(CrossPenalty([one], part, 0.0, 4 * _DENSITY).ratios(_unit(other)).max())
         for one, other in combinations(pilots, 2)
         for part in np.array_split(shifts, -(-shifts.size * one.coefficients.size // _MOST_CELLS))
     )
 
 
 class CrossPenalty(Penalty):
-    """χ against each of `others`, at these Doppler shifts in 1/T0, and at `density` lags to each 1/B."""
+    """χ against each of `others`, at these values of m, and at `density` lags to each 1/B."""
 
     def __init__(self, others: Sequence[Pilot], shifts: Array, limit_db: float, density: int) -> None:
         harmonics = others[0].coefficients.size
-        self._size = size = fft.next_fast_len(density * harmonics)
-        ramps = turn(np.outer(shifts, np.arange(size) / size))
-        waves = [synthesize(_unit(other), size, size) * ramps for other in others]
-        self._spectra = analyze(np.concatenate(waves), size, harmonics).conj() / size
-        super().__init__(limit_db, (len(self._spectra), size), density * min(density, shifts.size), float)
+        self._size, reach = fft.next_fast_len(density * harmonics), int(np.abs(shifts).max())
+        padded = [np.pad(_unit(other).conj(), reach) for other in others]
+        self._spectra = np.array([each[reach - m :][:harmonics] for each in padded for m in shifts])
+        super().__init__(limit_db, (len(self._spectra), self._size), density, float)
 
     def ratios(self, coefficients: Array) -> Array:
         return np.asarray(np.abs(synthesize(self._spectra * coefficients, self._size, self._size)) ** 2)
@@ -142,7 +142,7 @@ def _kept_apart(
 ) -> Pilot:
     limited = scenario
     if scenario.max_papr_db is None:
-        limited = replace(scenario, **{PAPR: pilot.papr_db + _PAPR_ALLOWANCE_DB})
+        limited = replace(scenario, max_papr_db=pilot.papr_db + _PAPR_ALLOWANCE_DB)
     mean_db = 10 * math.log10(
         CrossPenalty(others, _shifts(scenario), 0.0, _DENSITY).ratios(_unit(pilot)).mean()
     )
@@ -153,10 +153,10 @@ def _kept_apart(
     return pilot
 
 
-def _shifts(scenario: Scenario, density: int = _DENSITY) -> Array:
-    """In 1/T0, across the span by which two senders can differ."""
+def _shifts(scenario: Scenario) -> Array:
+    """Each m across the span by which two senders can differ."""
     reach = (scenario.max_doppler or 3 * (scenario.prior.doppler_std or 0.0)) * scenario.period
-    return np.linspace(-reach, reach, 2 * math.ceil(reach * density) + 1)
+    return np.arange(-math.ceil(reach), math.ceil(reach) + 1)
 
 
 def _unit(pilot: Pilot) -> Array:

@@ -59,7 +59,7 @@ def read_pilots(site: Site, read: Callable[[Path], Pilot]) -> dict[str, Pilot]:
             if other.period == pilot.period and np.array_equal(other.coefficients, pilot.coefficients):
                 raise InputError(
                     f"nodes.{node.name}.pilot is the waveform that {name} sends too, so nothing tells them "
-                    "apart; give each node its own, as 'ddsdr design --nodes' does"
+                    "apart; give each node its own, as 'ddsdr design --site' does"
                 )
         pilots[node.name] = pilot
     return pilots
@@ -95,7 +95,8 @@ def _site(document: object, folder: Path) -> Site:
 def _check_version(top: Fields) -> None:
     if "version" in top and (version := top.count("version")) > VERSION:
         raise InputError(
-            f"this is a site of version {version}, and this ddsdr reads up to version {VERSION}; upgrade ddsdr"
+            f"this is a site of version {version}, and this ddsdr reads up to version {VERSION}; upgrade "
+            "ddsdr"
         )
 
 
@@ -162,7 +163,8 @@ def _point(fields: Fields, key: str, unit: str) -> Point | None:
     name, parts = fields.name(key), _list(fields, key, "[12.5, 40]")
     if len(parts) not in (2, 3):
         raise InputError(
-            f"{name} has {len(parts)} values; give two or three in {unit}, with decimal points, such as [12.5, 40]"
+            f"{name} has {len(parts)} values; give two or three in {unit}, with decimal points, such as "
+            "[12.5, 40]"
         )
     if any(isinstance(part, str) and re.search("[°'\"NSEW]$", part.strip()) for part in parts):
         raise InputError(

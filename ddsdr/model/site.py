@@ -11,7 +11,7 @@ from ddsdr.model.pilot import Pilot
 
 Point = tuple[float, ...]
 
-# Of a steady pilot's period, between two nodes. The rest of a half is for distances that read just under zero.
+# In periods of a steady pilot, between two nodes. The rest of a half is for distances just under zero.
 LONGEST_FLIGHT = 7 / 16
 
 

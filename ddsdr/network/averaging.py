@@ -1,9 +1,9 @@
 """Many epochs as one: each link's value and slope at the middle, from as long a span as a smooth curve fits.
 
-All links get the same weights, so the clocks still cancel. Curves are fitted to all epochs, to the half that is
-nearest to the middle, to the nearest quarter and so on, and the longest is kept that agrees with all shorter ones
-(Lepski's rule). The curves are lines if one line fits everything, and else parabolas. So a node that stands still
-gets the whole capture, and one that swerves gets a moment.
+All links get the same weights, so the clocks still cancel. Curves are fitted to all epochs, to the half that
+is nearest to the middle, to the nearest quarter and so on, and the longest is kept that agrees with all
+shorter ones (Lepski's rule). The curves are lines if one line fits everything, and else parabolas. So a node
+that stands still gets the whole capture, and one that swerves gets a moment.
 """
 
 from __future__ import annotations
@@ -38,20 +38,22 @@ class Average(NamedTuple):
 class _Curve(NamedTuple):
     """A fit to so many epochs, and the factor on its variance that covers the bias which it may have."""
 
-    count: int
+    epochs: int
     degree: int
     widening: float = 1.0
 
 
 def average(table: Table, free: Array | None = None) -> Average | None:
-    """None if no epoch has links enough. `free` has the terms that may change at will; by default all clocks."""
+    """None if no epoch has links enough. `free` has the terms that may wander: by default, all clocks."""
     free = table.clock_terms if free is None else free
     values = np.column_stack([each.values for each in table.ranges])
     links = _usual_links(np.isfinite(values), free)
     if links is None:
         return None
     epochs = np.flatnonzero(np.isfinite(values[:, links]).all(axis=1))
-    variances = np.column_stack([each.variance for each in table.ranges]) + table.tie_errors**2
+    # A bias is shared by all the epochs that have it, so it counts as if each had that of them all.
+    biases = np.column_stack([each.floor for each in table.ranges]) ** 2 + table.tie_errors**2
+    variances = np.column_stack([each.variance for each in table.ranges]) + len(epochs) * biases
     fits = _Fits(table.times, epochs, variances[:, links].sum(axis=1), links, free)
 
     curve, rate_curve = fits.best(table.ranges), fits.best(table.rates)
@@ -61,7 +63,7 @@ def average(table: Table, free: Array | None = None) -> Average | None:
     # A bias may change within its floor, and that would pass for motion.
     slopes, slope_variances = fits.sums(table.ranges, slope_shares, np.abs(slope_shares))
     rates, rate_variances = fits.sums(table.rates, fits.shares(rate_curve))
-    axis_std, used = np.abs(shares) @ table.axis_std, table.times[fits.nearest[: curve.count]]
+    axis_std, used = np.abs(shares) @ table.axis_std, table.times[fits.nearest[: curve.epochs]]
     return Average(
         fits.time,
         (float(used.min()), float(used.max())),
@@ -93,7 +95,7 @@ class _Fits:
 
     def shares(self, curve: _Curve, derivative: int = 0) -> Array:
         """The weight of each epoch in the curve's value at the middle, or in its slope."""
-        used, shares = self.nearest[: curve.count], np.zeros(len(self._times))
+        used, shares = self.nearest[: curve.epochs], np.zeros(len(self._times))
         since, roots = self._times[used] - self.time, self._variances[used] ** -0.5
         reach = np.abs(since).max() or 1.0
         powers = np.vander(since / reach, min(curve.degree + 1, len(used)), increasing=True)
@@ -103,12 +105,12 @@ class _Fits:
     def slope_shares(self, curve: _Curve) -> Array:
         if len(self.nearest) < 2:
             return np.full(len(self._times), np.nan)
-        return self.shares(curve._replace(count=max(curve.count, _LEAST_SLOPE_EPOCHS)), 1)
+        return self.shares(curve._replace(epochs=max(curve.epochs, _LEAST_SLOPE_EPOCHS)), 1)
 
     def sums(
         self, series: Sequence[Series], shares: Array, floors: Array | None = None
     ) -> tuple[Array, Array]:
-        """Each link's weighted sum and its variance, which has the floor of the sum with `floors` as weights."""
+        """Each link's weighted sum and its variance. `floors` are other weights for the epochs' floors."""
         values, variances, floor = np.array([each.sum(shares) for each in series]).T
         if floors is not None:
             floor = np.array([floors @ each.floor for each in series])
@@ -117,7 +119,13 @@ class _Fits:
 
     def best(self, series: Sequence[Series]) -> _Curve:
         line = self._longest(series, 1)
-        return line if line == _Curve(len(self.nearest), 1) else self._longest(series, 2)
+        if line == _Curve(len(self.nearest), 1):
+            return line
+        curves = [self._longest(series, 2), *[line] * (line.epochs == len(self.nearest))]
+        used = self.nearest
+        return min(
+            curves, key=lambda each: each.widening * self.shares(each)[used] ** 2 @ self._variances[used]
+        )
 
     def _longest(self, series: Sequence[Series], degree: int) -> _Curve:
         total = len(self.nearest)

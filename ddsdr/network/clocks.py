@@ -61,9 +61,9 @@ def recorder_clock(table: Table, excess: Mapping[str, Excess]) -> dict[str, Any]
 
 
 def sender_clock(link: Array, motion: float, *, bursts: bool) -> dict[str, Any]:
-    """A node that only sends has no capture whose time could be offset. Its drift is as the first recorder hears it.
+    """The drift of a node that only sends, as the first recorder hears it. With no capture, it has no offset.
 
-    `motion` is how much of that, in s/s, the sender's own speed may be.
+    `motion` is how much of that drift, in s/s, may be the sender's own speed.
     """
     if bursts:
         values, variances = np.exp(-link["rate"]) - 1, link["rate_std"] ** 2

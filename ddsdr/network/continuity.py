@@ -4,8 +4,9 @@ Where L seconds are lost unseen, each link's delay steps by
 
     Δ_s = −L·(1 − ρ_s)  modulo the period T0,
 
-where ρ_s is that link's slope. One link gives L modulo T0. Two senders' crystals differ, so their steps differ by
-L·(ρ_1 − ρ_2), which counts the whole periods as a vernier does. What doubt remains is kept with the arrivals.
+where ρ_s is that link's slope. One link gives L modulo T0. Two senders' crystals differ, so their steps
+differ by L·(ρ_1 − ρ_2), which counts the whole periods as a vernier does. What doubt remains is kept with the
+arrivals.
 """
 
 from __future__ import annotations
@@ -36,9 +37,9 @@ _WRAP_AT = 0.4871
 
 
 class Step(NamedTuple):
-    """How a link's delay jumps before row `index`, with the slope that leads up to it."""
+    """How a link's delay jumps before that `row`, with the slope that leads up to it."""
 
-    index: int
+    row: int
     size: float
     std: float
     slope: float
@@ -103,7 +104,7 @@ def _without_outliers(link: Array, curvature: float, period: float | None) -> Ar
 def _carried(rows: Array, at: float, curvature: float) -> tuple[float, float, float, float]:
     """The delay and slope at a time, with their errors, from as many of these rows as serve it best.
 
-    The rows are in order of their distance from that time. A longer line has less noise, and misses more bend.
+    The nearest row comes first. A longer line has less noise, and misses more of the curvature.
     """
     if len(rows) < 2:
         return float(rows["delay"][0]), math.inf, 0.0, math.inf
@@ -172,7 +173,7 @@ class _Axis:
                         self._change_path(name, step)
                     else:
                         self._count_in(steps, *found, links[name]["time"][index])
-                        settled |= {(other, each.index) for other, each in steps.items()}
+                        settled |= {(other, each.row) for other, each in steps.items()}
                         losses.append((links[name]["counted"][index], *found))
             elif (name, index) in self._slips and step.size**2 > chi_square_limit(1, NOTABLE) * step.std**2:
                 # It may be a loss of a few whole periods, too small to be sure of.
@@ -204,7 +205,7 @@ class _Axis:
     def _steps_with(self, name: str, step: Step) -> dict[str, Step]:
         """What each link that has rows on both sides does at the time of this step."""
         link, steps = self._heard.links[name], {name: step}
-        low, high = link["time"][step.index - 1 : step.index + 1] + spacing(link) * np.array([-1, 1])
+        low, high = link["time"][step.row - 1 : step.row + 1] + spacing(link) * np.array([-1, 1])
         for other, rows in self._heard.links.items():
             breaks, middle = self._breaks[other], int(np.searchsorted(rows["time"], (low + high) / 2))
             during = breaks[(rows["time"][breaks] >= low) & (rows["time"][breaks - 1] <= high)]
@@ -223,11 +224,11 @@ class _Axis:
     def _change_path(self, name: str, step: Step) -> None:
         """One side of the step is an echo's: the later one, or if the delay fell, perhaps either."""
         link, who = self._heard.links[name], self._heard.name
-        rows = link["floor"][step.index * (step.size > 0) :]
+        rows = link["floor"][step.row * (step.size > 0) :]
         rows[:] = np.maximum(rows, abs(step.size))
         warn(
-            f"{who}: the delay of {name}'s pilot steps, as when an echo takes over, and the stated errors allow "
-            "for that; try --first-path"
+            f"{who}: the delay of {name}'s pilot steps, as when an echo takes over, and the stated errors "
+            "allow for that; try --first-path"
         )
 
     def _loss(self, steps: Mapping[str, Step]) -> tuple[float, float] | None:
@@ -264,7 +265,7 @@ class _Axis:
 
     def _count_in(self, steps: Mapping[str, Step], loss: float, doubt: float, time: float) -> None:
         for name, link in self._heard.links.items():
-            index = steps[name].index if name in steps else int(np.searchsorted(link["time"], time))
+            index = steps[name].row if name in steps else int(np.searchsorted(link["time"], time))
             link["time"][index:] += loss
             link["delay"][index:] += loss
             link["axis_variance"][index:] += doubt**2
@@ -287,10 +288,9 @@ class _Axis:
     def _forget_false_starts(self, losses: Sequence[float]) -> None:
         """A pilot also seems to start after a loss, and at the end of a fade."""
         heard = self._heard
-        for name, starts in heard.starts.items():
-            link, kept = heard.links.get(name), []
-            for start in starts if link is not None else []:
-                assert link is not None
+        for name, link in heard.links.items():
+            kept = []
+            for start in heard.starts.get(name, []):
                 row = min(int(np.searchsorted(link["counted"], start.time)), len(link) - 1)
                 continues = row > 1 and link["run"][row] == link["run"][row - 1]
                 reach = _PAUSE_ROWS * spacing(link)
@@ -307,12 +307,12 @@ class _Axis:
         if counted:
             places = f"at {len(counted)} places from" if len(counted) > 1 else "at"
             warn(
-                f"{name}: about {format_quantity(sum(loss for _, loss in counted), 's', 2)} of samples were lost "
-                f"{places} {format_quantity(counted[0][0], 's')}, and are counted in again; lower the sample "
-                "rate, or record to a faster disk"
+                f"{name}: about {format_quantity(sum(loss for _, loss in counted), 's', 2)} of samples were "
+                f"lost {places} {format_quantity(counted[0][0], 's')}, and are counted in again; lower the "
+                "sample rate, or record to a faster disk"
             )
         if unknown:
             warn(
-                f"{name}: the pilots jump at {format_quantity(unknown[0], 's')}, and nothing tells how much time "
-                "was lost there, so only one side of it may count; record again, or with time stamps"
+                f"{name}: the pilots jump at {format_quantity(unknown[0], 's')}, and nothing tells how much "
+                "time was lost there, so only one side of it may count; record again, or with time stamps"
             )

@@ -2,8 +2,8 @@
 
     y_ab + y_ba − y_aa − y_bb = 2·d − p_a − p_b,
 
-where p is the path from a node's transmitter to its own receiver. Both signals are taken as they reach the first node
-at one moment, and d is the distance at that moment, whichever node moves.
+where p is the path from a node's transmitter to its own receiver. Both signals are taken as they reach the
+first node at one moment, and d is the distance at that moment, whichever node moves.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """Tied links brought to common times, the epochs, so that the clocks' wander is the same in all and cancels.
 
 At each epoch a link's value is that of a least-squares line through its arrivals nearby. It is a known sum of
-arrivals, value_j = Σ_k W_jk·delay_k, so its variance follows from theirs, and so does that of any sum of epochs.
+arrivals, value_j = Σ_k W_jk·delay_k, so its variance follows from theirs, and so does that of any sum of
+epochs.
 """
 
 from __future__ import annotations
@@ -116,6 +117,50 @@ def tabulate(
     hub: str, ties: Mapping[str, Tie], senders: Sequence[str], speed: float, period: float | None
 ) -> Table:
     """`ties` is by the other recorder's name. `period` is None for bursts."""
+    arrivals = _gathered(hub, ties, senders)
+    links, each_links = list(arrivals), list(arrivals.values())
+    times, step = _epochs(arrivals, hub, min(2, len(senders)))
+    delays = [_resampled(rows, times, step, "delay", "") for rows in each_links]
+    rates = [_resampled(rows, times, step, "rate", "rate_") for rows in each_links]
+    at_hub = [links.index(Link(hub, link.sender)) for link in links]
+    differences = np.column_stack([each.values for each in delays])
+    differences -= differences[:, at_hub]
+
+    # Each link's slope, with the changes that its Doppler shows.
+    slopes = np.array([slope(rows) for rows in each_links])
+    changes = np.column_stack([each.values for each in rates]) - [
+        np.median(rows["rate"]) for rows in each_links
+    ]
+    local_slopes = slopes + np.nan_to_num(changes)
+    axis_std = np.column_stack([_at(rows, times, "axis_variance") for rows in each_links]) ** 0.5
+    origins, paces, tie_errors = np.zeros(len(links)), {}, np.zeros_like(differences)
+    for name in dict.fromkeys(link.recorder for link in links):
+        own = np.array([link.recorder == name for link in links])
+        # Against the hub's clock. Motion cancels in the mean over two radios that hear each other.
+        paces[name] = 1 + np.mean((slopes - slopes[at_hub])[own])
+        found = differences[:, own][np.isfinite(differences[:, own])]
+        origins[own] = np.median(found) if found.size else 0.0
+        axis_std[:, own] = axis_std[:, own].max(axis=1, keepdims=True)
+        unshared = local_slopes[:, own] - local_slopes[:, own].mean(axis=1, keepdims=True)
+        tie_errors[:, own] = axis_std[:, own] * unshared
+        too_loose = np.ptp(tie_errors[:, own], axis=1) > _MOST_TIE_ERROR * (period or np.inf)
+        differences[np.ix_(too_loose, own)] = np.nan
+
+    scales = speed * np.mean(list(paces.values())) / np.array([paces[link.recorder] for link in links])
+    crystal_std = max(CRYSTAL_STD, float(np.std(list(paces.values()), ddof=1))) / len(paces) ** 0.5
+    metres = ((differences - origins) * scales).T
+    ranges = [_scaled(each, values, speed) for each, values in zip(delays, metres, strict=True)]
+    rates = [
+        _scaled(each, np.where(np.isfinite(values), each.values * speed, np.nan), speed)
+        for each, values in zip(rates, metres, strict=True)
+    ]
+    return Table(
+        times, links, ranges, rates, axis_std, tie_errors * speed, origins, scales, crystal_std, speed
+    )
+
+
+def _gathered(hub: str, ties: Mapping[str, Tie], senders: Sequence[str]) -> dict[Link, Array]:
+    """For each sender that the hub shares with another recorder: the hub's link, and then the others'."""
     arrivals: dict[Link, Array] = {}
     for sender in senders:
         heard = {name: tie for name, tie in ties.items() if len(tie.other.get(sender, ())) >= 2}
@@ -126,46 +171,7 @@ def tabulate(
                 # The hub's noise cancels between recorders only as far as they have the same bursts.
                 missed = max(0.0, 1 - len(there) / len(here))
                 there["std"] = np.sqrt(there["std"] ** 2 + missed * there["hub_std"] ** 2)
-    links = list(arrivals)
-    times, step = _epochs(arrivals, hub, min(2, len(senders)))
-    slopes = np.array([slope(arrivals[link]) for link in links])
-    delays = [_resampled(arrivals[link], times, step, "delay", "") for link in links]
-    rates = [_resampled(arrivals[link], times, step, "rate", "rate_") for link in links]
-    at_hub = [links.index(Link(hub, link.sender)) for link in links]
-    recorders = np.array([link.recorder for link in links], object)
-    own = {name: recorders == name for name in dict.fromkeys(recorders)}
-
-    # A recorder's pace against the hub. Motion cancels in the mean over two radios that hear each other.
-    paces = 1 + slopes - slopes[at_hub]
-    pace = {name: float(paces[mine].mean()) for name, mine in own.items()}
-    scales = speed * np.mean(list(pace.values())) / np.array([pace[name] for name in recorders])
-    crystal_std = max(CRYSTAL_STD, float(np.std(list(pace.values()), ddof=1))) / len(pace) ** 0.5
-
-    differences = np.column_stack(
-        [each.values - delays[hubs].values for each, hubs in zip(delays, at_hub, strict=True)]
-    )
-    axis_std = np.column_stack([_at(arrivals[link], times, "axis_variance") ** 0.5 for link in links])
-    local = np.column_stack(
-        [each.values - np.median(arrivals[link]["rate"]) for link, each in zip(links, rates, strict=True)]
-    )
-    local = slopes + np.nan_to_num(local)
-    origins, tie_errors = np.zeros(len(links)), np.zeros_like(differences)
-    for mine in own.values():
-        found = differences[:, mine][np.isfinite(differences[:, mine])]
-        origins[mine] = np.median(found) if found.size else 0.0
-        axis_std[:, mine] = axis_std[:, mine].max(axis=1, keepdims=True)
-        tie_errors[:, mine] = axis_std[:, mine] * (
-            local[:, mine] - local[:, mine].mean(axis=1, keepdims=True)
-        )
-        lost = np.ptp(tie_errors[:, mine], axis=1) > _MOST_TIE_ERROR * (period or np.inf)
-        differences[np.ix_(lost, mine)] = np.nan
-    ranges = [
-        _scaled(each, (differences[:, n] - origins[n]) * scales[n], speed) for n, each in enumerate(delays)
-    ]
-    rates = [_scaled(each, each.values * speed + 0 * ranges[n].values, speed) for n, each in enumerate(rates)]
-    return Table(
-        times, links, ranges, rates, axis_std, tie_errors * speed, origins, scales, crystal_std, speed
-    )
+    return arrivals
 
 
 def _union(parts: Sequence[Array]) -> Array:
@@ -193,8 +199,8 @@ def _epochs(arrivals: Mapping[Link, Array], hub: str, least: int) -> tuple[Array
             ends.append(min(here["time"][-1], max(rows["time"][-1] for rows in others)))
     if len(begins) < least or (begin := sorted(begins)[least - 1]) > (end := sorted(ends)[-least]):
         raise Untied(
-            f"{hub} and another recorder never hear two transmitters at the same time; let all send together, "
-            "or take turns with their bursts"
+            f"{hub} and another recorder never hear two transmitters at the same time; let all send "
+            "together, or take turns with their bursts"
         )
     step = max(_CLOSEST_EPOCHS, *(np.percentile(np.diff(rows["time"]), 60) for rows in arrivals.values()))
     count = round((end - begin) / step) + 1

@@ -82,7 +82,7 @@ def slope(link: Array) -> float:
 
 
 def line_weights(times: Array, variances: Array, at: float) -> tuple[Array, Array]:
-    """Weights that give the least-squares line's value at a time, and its slope. One point is a level line."""
+    """Weights that give the least-squares line's value at a time, and its slope, which one point leaves 0."""
     shares = 1 / variances / np.sum(1 / variances)
     since = times - at
     centred = since - shares @ since

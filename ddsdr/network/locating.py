@@ -38,8 +38,16 @@ class Location:
         summary: what `ddsdr locate --json` prints, with None for a figure that is unknown.
 
     Example:
-        >>> isinstance(ddsdr.Location, type)
-        True
+        >>> pilots = {"a": ddsdr.gold_code(7, 1e6, index=1), "b": ddsdr.gold_code(7, 1e6, index=2)}
+        >>> link = {"snr_db": 20, "periods": 200, "sample_rate": 2.5e6}
+        >>> for name in pilots:  # each hears the other 1 µs late; a starts after 5 ms, and b after 9 ms
+        ...     a = ddsdr.simulate(pilots["a"], delay=1e-6 * (name != "a"), fades=[(0, 5e-3, 99)], **link)
+        ...     b = ddsdr.simulate(pilots["b"], delay=1e-6 * (name != "b"), fades=[(0, 9e-3, 99)], **link)
+        ...     _ = ddsdr.write_recording(name, a + b, 2.5e6, carrier=100e6)
+        >>> site = {"nodes": {name: {"pilot": pilot, "capture": name} for name, pilot in pilots.items()}}
+        >>> rows = ddsdr.locate(site, interval=1e-3).rows
+        >>> rows.dtype.names[:5]
+        ('time_s', 'node', 'other', 'distance_m', 'distance_std_m')
     """
 
     rows: Array
@@ -70,7 +78,16 @@ def locate(
         The rows and their summary. What cannot be found is no error: it is None, and its `failure` says why.
 
     Example:
-        >>> pass
+        >>> pilots = {"a": ddsdr.gold_code(7, 1e6, index=1), "b": ddsdr.gold_code(7, 1e6, index=2)}
+        >>> link = {"snr_db": 20, "periods": 200, "sample_rate": 2.5e6}
+        >>> for name in pilots:  # each hears the other 1 µs late; a starts after 5 ms, and b after 9 ms
+        ...     a = ddsdr.simulate(pilots["a"], delay=1e-6 * (name != "a"), fades=[(0, 5e-3, 99)], **link)
+        ...     b = ddsdr.simulate(pilots["b"], delay=1e-6 * (name != "b"), fades=[(0, 9e-3, 99)], **link)
+        ...     _ = ddsdr.write_recording(name, a + b, 2.5e6, carrier=100e6)
+        >>> site = {"nodes": {name: {"pilot": pilot, "capture": name} for name, pilot in pilots.items()}}
+        >>> found = ddsdr.locate(site, interval=1e-3).summary["distances"][0]
+        >>> round(found["distance_m"], -1), found["tied_by"]
+        (300.0, 'starts')
     """
     plan = Plan(load_site(site), read_pilot, given_options(options), propagation_speed)
     return plan.run(workers, scheduler)
@@ -94,13 +111,12 @@ class Plan:
         propagation_speed: float | None = None,
         reading: Mapping[str, Any] | None = None,
     ) -> None:
-        if (
-            not any(node.position for node in site.nodes)
-            and len({*map(id, site.senders)} & {*map(id, site.recorders)}) < 2
-        ):
+        both = [node for node in site.senders if node.capture is not None]
+        known = [node for node in site.nodes if node.position is not None]
+        if len(both) < 2 and len(known) in (0, len(site.nodes)):
             raise InputError(
-                "this site has nothing to find: a distance takes two nodes that each have a pilot and a capture, "
-                "and a position takes nodes whose position is given"
+                "this site has nothing to find: a distance takes two nodes that each have a pilot and a "
+                "capture, and a position takes nodes whose position is given"
             )
         self._site, pilots = site, read_pilots(site, read)
         self._medium = Medium(_speed(pilots, propagation_speed, options.get("carrier")))
@@ -116,7 +132,7 @@ class Plan:
             self._jobs.append(job)
 
     def run(
-        self, workers: int = 1, scheduler: str | None = None, on_capture: Callable[[], object] = int
+        self, workers: int = 1, scheduler: str | None = None, on_capture: Callable[[], object] = lambda: None
     ) -> Location:
         jobs = [job.from_anywhere() for job in self._jobs] if scheduler else self._jobs
         heard = []
@@ -152,8 +168,8 @@ def _speed(pilots: Mapping[str, Pilot], given: float | None, carrier: float | No
         centre = carrier or pilot.carrier or (band.centre if band else math.inf)
         if centre < HIGHEST_AUDIO_RATE / 2:
             raise InputError(
-                f"nodes.{name}.pilot is centred on {format_quantity(centre, 'Hz')}, as sound is; add its speed, "
-                "such as --propagation-speed 343 in air"
+                f"nodes.{name}.pilot is centred on {format_quantity(centre, 'Hz')}, as sound is; add its "
+                "speed, such as --propagation-speed 343 in air"
             )
     return SPEED_OF_LIGHT
 
@@ -162,9 +178,9 @@ def _period(pilots: Mapping[str, Pilot]) -> float:
     (first, one), *others = pilots.items()
     for name, pilot in others:
         if not math.isclose(pilot.period, one.period, rel_tol=1e-12):
-            periods = (format_quantity(each.period, "s", 9) for each in (pilot, one))
             raise InputError(
-                "nodes.{}.pilot has a period of {}, and {}'s has {}; steady pilots need the same one. "
-                "If they were sent as bursts, add --bursts".format(name, next(periods), first, next(periods))
+                f"nodes.{name}.pilot has a period of {format_quantity(pilot.period, 's', 9)}, and {first}'s "
+                f"has {format_quantity(one.period, 's', 9)}; steady pilots need the same one. If they were "
+                "sent as bursts, add --bursts"
             )
     return one.period

@@ -1,13 +1,14 @@
 """Which burst at one recorder is which at another, the hub, from the pattern of their times.
 
-A hypothesis says that one burst is one of the hub's. It predicts the others to within the noise and the drift.
-Each of the k bursts that then match, out of n, would do so by chance with p_i = 2·tolerance/spacing, so
+A hypothesis says that one burst is one of the hub's. It predicts the others to within the noise and the
+drift. Each of the k bursts that then match, out of n, would do so by chance with p_i = 2·tolerance/spacing,
+so
 
     evidence = −Σ ln p_i − ln C(n − 1, k − 1).
 
-It must rule out chance. And no rival may explain the same bursts nearly as well, as one does for evenly spaced
-bursts: each burst that only one recorder has, while both were recording, costs −ln(the chance of a miss).
-Lost samples end a chain of matches, and the bursts after them are matched anew.
+It must rule out chance. And no rival may explain the same bursts nearly as well, as one does for evenly
+spaced bursts: each burst that only one recorder has, while both were recording, costs −ln(the chance of a
+miss). Lost samples end a chain of matches, and the bursts after them are matched anew.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
 """Positions from time differences of arrival: the solver's model with d_rs = |x_r − x_s|.
 
-The sum of squares may have several minima, such as a mirror image in a line of recorders, so it is searched from
-many starts. A position is given only if no other fits nearly as well, and if the model is nearly linear across its
-error ellipse, whose covariance is (JᵀJ)⁻¹ for the Jacobian J of the whitened residuals.
+The sum of squares may have several minima, such as a mirror image in a line of recorders, so it is searched
+from many starts. A position is given only if no other fits nearly as well, and if the model is nearly linear
+across its error ellipse, whose covariance is (JᵀJ)⁻¹ for the Jacobian J of the whitened residuals.
 """
 
 from __future__ import annotations
@@ -88,7 +88,7 @@ def find_fix(geometry: Geometry, site: Site, middle: Average, speed: float) -> F
     rank = np.count_nonzero(np.linalg.svd(seen.whitener @ geometry.jacobian(best))[1] > 1 / geometry.size)
     spare = int(seen.dof) - int(rank)
     misfit = _misfit(least, spare)
-    # The chance that a wrong minimum leads by z² is at most that of a Gaussian beyond z, however far off it is.
+    # However far off a wrong minimum is, it leads by z² no more often than a Gaussian exceeds z.
     contenders = [x for cost, x in minima if cost <= least + misfit * SITE_SIGMAS**2]
     hints = {
         name: np.subtract(near, geometry.origin) for name in geometry.unknown if (near := site[name].near)
@@ -102,7 +102,7 @@ def find_fix(geometry: Geometry, site: Site, middle: Average, speed: float) -> F
     velocity, velocity_covariance, cost = min(motions, key=lambda motion: np.trace(motion[1]))
     velocity_covariance = velocity_covariance * _misfit(float(cost), spare)
     fix = Fix(best, covariance * misfit, velocity, velocity_covariance, misfit, spare)
-    linear = fix.covariance.copy()
+    linear, elsewhere = fix.covariance.copy(), dict[str, Array]()
     for name in geometry.unknown:
         part = geometry.part(name)
         bends = _bends(geometry, seen, best, gain, linear, part)
@@ -116,11 +116,16 @@ def find_fix(geometry: Geometry, site: Site, middle: Average, speed: float) -> F
             geometry.dimensions
         )
         precision = np.linalg.inv(fix.covariance[part, part])
-        for other in contenders:
-            apart = other[part] - best[part]
-            is_far = apart @ precision @ apart > chi_square_limit(geometry.dimensions, FALSE_ALARM)
-            if is_far and name not in hints:
-                fix.rivals.setdefault(name, other[part])
+        apart = np.array(contenders)[:, part] - best[part]
+        distances = np.sum(apart @ precision * apart, axis=1)
+        elsewhere[name] = distances > chi_square_limit(geometry.dimensions, FALSE_ALARM)
+    # A hint rules out the contenders that have its node elsewhere, and with them those of other nodes.
+    allowed = ~np.any(
+        [np.zeros(len(contenders), bool), *(elsewhere[name] for name in hints if name in elsewhere)], axis=0
+    )
+    for name, far in elsewhere.items():
+        if np.any(far & allowed):
+            fix.rivals[name] = contenders[int(np.argmax(far & allowed))][geometry.part(name)]
     return fix
 
 
@@ -220,7 +225,7 @@ def _minima(geometry: Geometry, site: Site, seen: Observations) -> list[tuple[fl
 def _bends(
     geometry: Geometry, seen: Observations, x: Array, gain: Array, covariance: Array, part: slice
 ) -> Array:
-    """For each axis of a node's ellipse: by how much the model's curvature moves the solution at its far end."""
+    """For each axis of a node's ellipse: how far the model's curvature moves the solution at its end."""
     variances, axes = np.linalg.eigh(covariance[part, part])
     ends = SITE_SIGMAS * (covariance[:, part] @ axes / np.sqrt(np.maximum(variances, np.finfo(float).tiny))).T
     missed = (geometry.lengths(x + ends) + geometry.lengths(x - ends)) / 2 - geometry.lengths(x)

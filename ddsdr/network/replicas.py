@@ -1,7 +1,7 @@
 """A capture's samples at any time, and what each pilot would put into them if its track ran on.
 
-A pilot whose track has the delay τ(t) = τ0 + ρ·t and the Doppler ν puts p(t − τ(t))·exp(j2π(f0 + ν)t) into the
-samples, times a gain, where f0 is its place in the file.
+A pilot whose track has the delay τ(t) = τ0 + ρ·t and the Doppler ν puts p(t − τ(t))·exp(j2π(f0 + ν)t) into
+the samples, times a gain, where f0 is its place in the file.
 """
 
 from __future__ import annotations

@@ -2,10 +2,10 @@
 
     y_rs = e_s + b_r + d_rs(x) + Σ_q v_rs,q·n_q + noise.
 
-e_s is the time of sending and b_r the recorder's clock, each with its radio's own delay. Both are free, so only double
-differences count. d_rs is the distance, which holds the unknowns x. The n_q are errors of unit variance that several
-links share, such as a tie's. Projecting e, b and n away leaves independent residuals of unit variance, K·(y − d(x)).
-Doppler obeys the same equation in m/s.
+e_s is the time of sending and b_r the recorder's clock, each with its radio's own delay. Both are free, so
+only double differences count. d_rs is the distance, which holds the unknowns x. The n_q are errors of unit
+variance that several links share, such as a tie's. Projecting e, b and n away leaves independent residuals of
+unit variance, K·(y − d(x)). Doppler obeys the same equation in m/s.
 """
 
 from __future__ import annotations

@@ -152,7 +152,7 @@ class _Search:
         return Start(float(times[np.searchsorted(index, best)]), int(cells[0]), chances / chances.sum())
 
     def _noise(self, blocks: _Blocks, energies: Array, matched: Array, block: Array) -> Array:
-        """N for each cell: what the outputs scatter by, or more in a block that another pilot's start spoils."""
+        """N for each cell: the outputs' scatter, or more in a block that another pilot's start spoils."""
         on = block > _SIDE
         scatter = max(
             2 * np.sum((matched - energies * on)[side] ** 2) / np.sum(energies[side])

@@ -111,8 +111,9 @@ class Survey:
         names = " and ".join(dict.fromkeys(link.recorder for link in table.links))
         if table.axis_std.any():
             raise Untied(
-                f"the captures of {names} are tied only to {format_quantity(table.axis_std.max(axis=1).min(), 's')}, "
-                "which is too loose for their crystals; start every recorder first, and then the transmitters one by one"
+                f"the captures of {names} are tied only to "
+                f"{format_quantity(table.axis_std.max(axis=1).min(), 's')}, which is too loose for their "
+                "crystals; start every recorder first, and then the transmitters one by one"
             )
         raise Untied(
             f"{names} never hear two transmitters at the same time for long enough; record for longer"
@@ -134,12 +135,13 @@ class Survey:
         if result["tie_std_m"] > _MOSTLY * result["distance_std_m"]:
             warn(
                 f"the error of the distance from {first.name} to {second.name} is mostly that of tying their "
-                "captures together; it is least when both record the start of a strong transmitter, and lose no samples"
+                "captures together; it is least when both record the start of a strong transmitter, and "
+                "lose no samples"
             )
         if result["distance_m"] < -SITE_SIGMAS * result["distance_std_m"]:
             warn(
-                f"the distance from {first.name} to {second.name} is under zero; give each a self_path, the metres "
-                "from its transmitter to its own receiver"
+                f"the distance from {first.name} to {second.name} is under zero; give each a self_path, the "
+                "metres from its transmitter to its own receiver"
             )
         columns = distance_rows(table, first, second)
         rows = new_rows(table.times, self._numbers[first.name], self._numbers[second.name], **columns)
@@ -184,8 +186,9 @@ class Survey:
         fix = find_fix(geometry, self._site, middle, self._medium.speed)
         if fix.misfit > 1:
             warn(
-                f"the arrivals miss the positions by {math.sqrt(fix.misfit):.3g} times their errors, and the stated "
-                "errors allow for that; check the known positions and the propagation speed, or try --first-path"
+                f"the arrivals miss the positions by {math.sqrt(fix.misfit):.3g} times their errors, and the "
+                "stated errors allow for that; check the known positions and the propagation speed, or try "
+                "--first-path"
             )
         places, stds = follow(geometry, table, fix, middle.time)
         for name in geometry.unknown:
@@ -206,7 +209,7 @@ class Survey:
             ends = self._whereabouts(node), self._whereabouts(first)
             if link is None or ends[0] is None or ends[1] is None:
                 return dict(UNKNOWN_CLOCK)
-            motion = sum(np.linalg.norm(end["velocity_mps"] + end["velocity_std_mps"]) for end in ends if end)
+            motion = sum(math.hypot(*end["velocity_mps"], *end["velocity_std_mps"]) for end in ends if end)
             return sender_clock(informative(link), motion / self._medium.speed, bursts=self._period is None)
         try:
             excess = self._excess(first, node, self._tie(first.name, node.name))
@@ -215,7 +218,7 @@ class Survey:
             return dict(UNKNOWN_CLOCK)
 
     def _excess(self, first: Node, node: Node, tie: Tie) -> dict[str, Excess]:
-        """The senders that give a clock best: the two nodes themselves, whose distance cancels, or else one other."""
+        """The senders that give a clock best: the two nodes, whose distance cancels, or else one other."""
         if first.name in tie.other and node.name in tie.other:
             return {first.name: Excess(-first.self_path, 0.0), node.name: Excess(node.self_path, 0.0)}
         found = {}
@@ -260,8 +263,8 @@ def _refusal(name: str, geometry: Geometry, fix: Fix) -> dict[str, Any] | None:
     flat, needed = ("line", "three") if geometry.dimensions == 2 else ("plane", "four")
     if name in fix.undetermined:
         return {
-            "failure": f"the geometry leaves it open; it takes {needed} recorders at known places that do not lie in "
-            f"one {flat}, around it, and a transmitter at a known place"
+            "failure": f"the geometry leaves it open; it takes {needed} recorders at known places that do "
+            f"not lie in one {flat}, around it, and a transmitter at a known place"
         }
     if name not in fix.rivals:
         return None

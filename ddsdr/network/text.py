@@ -54,5 +54,6 @@ def _when(result: Mapping[str, Any]) -> str:
 
 def _axes(values: Sequence[float], stds: Sequence[float], unit: str) -> str:
     return ", ".join(
-        f"{axis} {with_error(*pair, unit)}" for axis, *pair in zip("xyz", values, stds, strict=False)
+        f"{axis} {with_error(value, std, unit)}"
+        for axis, value, std in zip("xyz", values, stds, strict=False)
     )

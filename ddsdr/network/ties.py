@@ -1,9 +1,10 @@
 """Which period of a steady pilot at one recorder is which at another, the hub.
 
 A link's delay holds an unknown whole number N of periods T0. If all of a recorder's N are wrong by one, the
-double difference of two senders is wrong by T0·(ρ_1 − ρ_2), where ρ are the links' slopes: 3 cm of distance for
-10 µs and 20 ppm. A sender's start that both recorders saw gives its N, and time stamps bound it. The other senders'
-N follow from their own starts, or else from the geometry, since flight times are short beside a period.
+double difference of two senders is wrong by T0·(ρ_1 − ρ_2), where ρ are the links' slopes: 3 cm of distance
+for 10 µs and 20 ppm. A sender's start that both recorders saw gives its N, and time stamps bound it. The
+other senders' N follow from their own starts, or else from the geometry, since flight times are short beside
+a period.
 """
 
 from __future__ import annotations
@@ -25,7 +26,9 @@ from ddsdr.network.medium import MISTAKE, SITE_SIGMAS
 from ddsdr.network.starts import CELLS
 from ddsdr.units import format_quantity
 
-_SLACK = 0.25  # of a period, for self paths and for known positions that are a little off
+# Of a period, for self paths and for known positions that are a little off. With more, two radios' starts
+# could be a whole period out and still agree.
+_SLACK = 1 / 2 - LONGEST_FLIGHT
 _SAMPLED_ROWS = 25
 
 
@@ -188,8 +191,9 @@ class _Pair:
             rank == max(ranks) and group[0] not in best for rank, group in zip(ranks, groups, strict=True)
         ):
             raise Untied(
-                f"the transmitters' starts do not agree between {self._names}; check that the captures were made "
-                "together, that each transmitter started only once, and that the period is over twice the flight time"
+                f"the transmitters' starts do not agree between {self._names}; check that the captures were "
+                "made together, that each transmitter started only once, and that the period is over twice "
+                "the flight time"
             )
         senders, stamps_agree = max(ranks)
         if stamped and not stamps_agree:
@@ -203,7 +207,7 @@ class _Pair:
         return best
 
     def _excess(self, key: _Evidence, name: str, periods: int) -> float | None:
-        """With these N: sender `name`'s difference of arrivals, less the key's. None if they never overlap."""
+        """With these N: a sender's difference of arrivals, less the key's. None if they never overlap."""
         if name == key.sender:
             return (periods - key.periods) * self._period
         here, there = self._hub.links[key.sender], self._other.links[key.sender]
@@ -265,8 +269,8 @@ class _Pair:
             tie.modulo |= {name, key.sender}
         elif half >= self._period / 2:
             warn(
-                f"{self._names} are too far apart for a period of {format_quantity(self._period, 's')}, and did not "
-                f"both see {name} start, so they cannot compare it; use a longer period"
+                f"{self._names} are too far apart for a period of {format_quantity(self._period, 's')}, and "
+                f"did not both see {name} start, so they cannot compare it; use a longer period"
             )
             return None
         return nearest

@@ -33,7 +33,14 @@ def plot_location(location: Location) -> Figure:
         A matplotlib figure with each distance against time, and a map if there are positions.
 
     Example:
-        >>> pass
+        >>> pilots = {"a": ddsdr.gold_code(7, 1e6, index=1), "b": ddsdr.gold_code(7, 1e6, index=2)}
+        >>> link = {"snr_db": 20, "periods": 200, "sample_rate": 2.5e6}
+        >>> for name in pilots:  # each hears the other 1 µs late; a starts after 5 ms, and b after 9 ms
+        ...     a = ddsdr.simulate(pilots["a"], delay=1e-6 * (name != "a"), fades=[(0, 5e-3, 99)], **link)
+        ...     b = ddsdr.simulate(pilots["b"], delay=1e-6 * (name != "b"), fades=[(0, 9e-3, 99)], **link)
+        ...     _ = ddsdr.write_recording(name, a + b, 2.5e6, carrier=100e6)
+        >>> site = {"nodes": {name: {"pilot": pilot, "capture": name} for name, pilot in pilots.items()}}
+        >>> ddsdr.plot_location(ddsdr.locate(site, interval=1e-3)).savefig("distance.png")
     """
     if not isinstance(location, Location):
         raise InputError(f"plot_location takes a result of ddsdr.locate, not {type(location).__name__}")

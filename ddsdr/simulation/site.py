@@ -3,7 +3,8 @@
 At the site's time t, node n's clock runs at 1 + ε_n. Recorder r's sample at its own time T holds what
 sender s sent at its own time
 
-    u = (1 + ε_s)·(t − |x_r(t) − x_s(t − f)|/c − hardware delays − sends_from_s),  t = records_from_r + T/(1 + ε_r)
+    u = (1 + ε_s)·(t − |x_r(t) − x_s(t − f)|/c − hardware delays − sends_from_s)
+    t = records_from_r + T/(1 + ε_r)
 
 where f is the time of flight. The sample is p(u)·exp(j2π·carrier·(u − T)), and 0 before u = 0.
 """
@@ -71,7 +72,7 @@ class Radio:
 
 
 class SiteSimulation:
-    """Gives each recorder's capture in chunks. Every other node is heard at `snr_db`, whatever its distance."""
+    """Gives each recorder's capture in chunks. Every other node is heard at `snr_db`, however far it is."""
 
     def __init__(
         self,
@@ -208,13 +209,14 @@ class SiteSimulation:
         position = truth.position or node.position
         if position is None:
             raise InputError(
-                f"nodes.{node.name} has no position to simulate; add 'simulate: {{position: [30, 40]}}' to it, "
-                "which locate does not read"
+                f"nodes.{node.name} has no position to simulate; add 'simulate: {{position: [30, 40]}}' "
+                "to it, which locate does not read"
             )
         velocity = np.array(truth.velocity or [0.0] * len(position))
         if np.linalg.norm(velocity) > _MOST_MACH * self._speed:
             raise InputError(
-                f"nodes.{node.name}.simulate.velocity is over {_MOST_MACH:g} of the propagation speed; lower it"
+                f"nodes.{node.name}.simulate.velocity is over {_MOST_MACH:g} of the propagation speed; lower "
+                "it"
             )
         drawn = (
             draw(-_CRYSTAL_PPM, _CRYSTAL_PPM),

@@ -1,4 +1,4 @@
-"""What a receiver would hear at a site, from closed forms and with no samples. It shares no code with the simulator."""
+"""What a receiver would hear at a site, from closed forms that share no code with the simulator."""
 
 from dataclasses import dataclass, field
 

@@ -34,6 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--gnuradio-block", metavar="FILE.py", help="also write the pilot as a stand-alone GNU Radio block"
     )
+    parser.add_argument(
+        "--site",
+        metavar="FILE",
+        help="in place of -o: write a pilot for each sender in this site, for 'locate'",
+    )
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = _EXAMPLE
 
@@ -48,6 +53,11 @@ def run(args: argparse.Namespace) -> int:
 
     scenario = load_scenario(args.scenario)
     inputs = scenario_paths(args.scenario)
+    if args.site is not None:
+        from ddsdr.cli.site_pilots import design_for_site
+
+        _warn_of_idle_notches(scenario)
+        return design_for_site(args, scenario, inputs)
     _check_outputs(args, scenario, inputs)
     _warn_of_idle_notches(scenario)
     if scenario.radio is not None:
