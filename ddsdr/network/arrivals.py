@@ -64,7 +64,7 @@ def listen(job: Listening) -> Heard:
             try:
                 heard = _measured(job, recording)
             except InputError as error:
-                raise InputError(f"nodes.{job.name}.capture: {error}") from None
+                raise InputError(f"{job.name}: {error}") from None
     for message in dict.fromkeys(str(each.message) for each in caught):
         warn(f"{job.name}: {message}")
     return heard

@@ -238,7 +238,7 @@ class _Axis:
         part, whole = -best.size / (1 - best.slope), period / (1 - best.slope)
         left = np.array([_wrap(each.size + part * (1 - each.slope), period) for each in others])
         gains = np.array([whole * (best.slope - each.slope) for each in others])  # for each period more
-        unbroken = not all(each.is_real for each in steps.values())
+        unbroken = [each for each in steps.values() if not each.is_real]
         periods = 0.0
         for _ in range(2):  # the slopes' errors grow with the length of the loss
             seconds = abs(part + periods * whole)
@@ -249,6 +249,13 @@ class _Axis:
             periods, std = -np.sum(gains * left / variances) / information, information**-0.5
         misfit = np.sum((left + gains * periods) ** 2 / variances)
         fits = not others or misfit <= chi_square_limit(len(others))
+        fits &= abs(periods * whole) < SITE_SIGMAS * _LOSS_STD
+        # A link runs on across a loss of whole periods. Across any other it would do so only by chance.
+        rest = abs(_wrap(part + round(periods) * whole, period))
+        fits &= all(
+            rest < ROW_SIGMAS * math.hypot(each.std, best.std, abs(periods * whole) * best.slope_std)
+            for each in unbroken
+        )
         backwards = part + (periods + SITE_SIGMAS * std + 0.5) * whole < 0
         same_level = max(abs(each.gain_db) for each in steps.values()) < _SAME_LEVEL_DB
         if unbroken and (backwards or not fits or not same_level):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ddsdr.errors import InputError, require_positive
+from ddsdr.errors import InputError, require_count, require_positive
 from ddsdr.experiments.parallel import run_jobs
 from ddsdr.io.pilots.files import read_pilot
 from ddsdr.io.sites import load_site, read_pilots
@@ -135,8 +135,8 @@ class Plan:
         self, workers: int = 1, scheduler: str | None = None, on_capture: Callable[[], object] = lambda: None
     ) -> Location:
         jobs = [job.from_anywhere() for job in self._jobs] if scheduler else self._jobs
-        heard = []
-        for each in run_jobs(listen, jobs, workers=min(workers, len(jobs)), scheduler=scheduler):
+        heard, workers = [], min(require_count("workers", workers), len(jobs))
+        for each in run_jobs(listen, jobs, workers=workers, scheduler=scheduler):
             heard.append(each)
             on_capture()
         site, survey = self._site, Survey(self._site, heard, self._medium, self._period)

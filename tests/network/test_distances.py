@@ -146,6 +146,15 @@ def test_a_transmitter_that_stalls_is_no_loss():
     check(pair(b={"jumps": ((0.3, 8.15e-4), (0.6, 3.3e-6))}), 0.005, rows=75)
 
 
+@pytest.mark.parametrize("stall", [8.13e-4, 8.17e-4])
+def test_a_stall_that_only_its_own_node_saw_is_not_taken_for_a_loss(stall):
+    radios = pair(b={"jumps": ((0.1, stall),)})
+    heard = hear(radios)
+    heard[0].links["b"], heard[0].starts["b"] = heard[0].links["b"][15:], []
+    with pytest.warns(DdsdrWarning, match="pilot steps"):
+        check(radios, np.inf, heard=heard)
+
+
 def test_an_echo_that_takes_over_is_in_the_errors():
     radios = pair()
     heard = hear(radios)
