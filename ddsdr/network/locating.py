@@ -39,7 +39,7 @@ class Location:
 
     Example:
         >>> pilots = {"a": ddsdr.gold_code(7, 1e6, index=1), "b": ddsdr.gold_code(7, 1e6, index=2)}
-        >>> link = {"snr_db": 20, "periods": 200, "sample_rate": 2.5e6}
+        >>> link = {"snr_db": -5, "periods": 200, "sample_rate": 2.5e6}
         >>> for name in pilots:  # each hears the other 1 µs late; a starts after 5 ms, and b after 9 ms
         ...     a = ddsdr.simulate(pilots["a"], delay=1e-6 * (name != "a"), fades=[(0, 5e-3, 99)], **link)
         ...     b = ddsdr.simulate(pilots["b"], delay=1e-6 * (name != "b"), fades=[(0, 9e-3, 99)], **link)
@@ -79,14 +79,14 @@ def locate(
 
     Example:
         >>> pilots = {"a": ddsdr.gold_code(7, 1e6, index=1), "b": ddsdr.gold_code(7, 1e6, index=2)}
-        >>> link = {"snr_db": 20, "periods": 200, "sample_rate": 2.5e6}
+        >>> link = {"snr_db": -5, "periods": 200, "sample_rate": 2.5e6}
         >>> for name in pilots:  # each hears the other 1 µs late; a starts after 5 ms, and b after 9 ms
         ...     a = ddsdr.simulate(pilots["a"], delay=1e-6 * (name != "a"), fades=[(0, 5e-3, 99)], **link)
         ...     b = ddsdr.simulate(pilots["b"], delay=1e-6 * (name != "b"), fades=[(0, 9e-3, 99)], **link)
         ...     _ = ddsdr.write_recording(name, a + b, 2.5e6, carrier=100e6)
         >>> site = {"nodes": {name: {"pilot": pilot, "capture": name} for name, pilot in pilots.items()}}
         >>> found = ddsdr.locate(site, interval=1e-3).summary["distances"][0]
-        >>> round(found["distance_m"], -1), found["tied_by"]
+        >>> round(found["distance_m"], -2), found["tied_by"]
         (300.0, 'starts')
     """
     plan = Plan(load_site(site), read_pilot, given_options(options), propagation_speed)

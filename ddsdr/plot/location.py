@@ -34,7 +34,7 @@ def plot_location(location: Location) -> Figure:
 
     Example:
         >>> pilots = {"a": ddsdr.gold_code(7, 1e6, index=1), "b": ddsdr.gold_code(7, 1e6, index=2)}
-        >>> link = {"snr_db": 20, "periods": 200, "sample_rate": 2.5e6}
+        >>> link = {"snr_db": -5, "periods": 200, "sample_rate": 2.5e6}
         >>> for name in pilots:  # each hears the other 1 µs late; a starts after 5 ms, and b after 9 ms
         ...     a = ddsdr.simulate(pilots["a"], delay=1e-6 * (name != "a"), fades=[(0, 5e-3, 99)], **link)
         ...     b = ddsdr.simulate(pilots["b"], delay=1e-6 * (name != "b"), fades=[(0, 9e-3, 99)], **link)

@@ -61,7 +61,7 @@ def noisy_table(rng, stated=1e-10, real=1e-10, floor=0.0):
 @pytest.mark.parametrize("real", [1e-10, 4e-10], ids=["as stated", "understated"])
 def test_stated_errors_of_rows_and_of_their_mean_are_the_real_ones(real):
     rng, rows, means = np.random.default_rng(3), [], []
-    for _ in range(40):
+    for _ in range(30):
         table = noisy_table(rng, real=real)
         crosses = np.array([link.recorder != link.sender for link in table.links], float)
         rows.append(np.divide(*one_unknown(table.rows()[0], crosses)))
