@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 from ddsdr.errors import warn
+from ddsdr.receiver import empirical, probabilities
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,9 +46,15 @@ def entry(function: Function) -> Function:
 
 @cache
 def _digest(folder: Path) -> str:
-    shared = [Path(__file__).with_name(f"{name}.py") for name in ("compiled", "empirical", "probabilities")]
-    sources = [*shared, *sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.is_file())).hexdigest()[:8]
+    """Of all that is compiled into a folder's functions: its sources, and the thresholds that they name."""
+    sources = b"".join(
+        path.read_bytes() for path in (Path(__file__), *sorted(folder.glob("*.py"))) if path.is_file()
+    )
+    thresholds = vars(empirical) | vars(probabilities)
+    named = [
+        (name, value) for name, value in thresholds.items() if name.isupper() and name.encode() in sources
+    ]
+    return hashlib.sha256(sources + repr(sorted(named)).encode()).hexdigest()[:8]
 
 
 @cache
@@ -54,3 +63,23 @@ def _warn_of_no_cache() -> None:
         "there is no folder to keep compiled code in, so every run first compiles for some seconds; "
         "set NUMBA_CACHE_DIR to a folder that can be written"
     )
+
+
+class _CompileNotice(event.Listener):
+    """Says once that the receiver is being compiled. numba reports only what its cache does not hold."""
+
+    def __init__(self) -> None:
+        self._is_said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self._is_said and started.data["dispatcher"].py_func.__module__.startswith("ddsdr."):
+            self._is_said = True
+            logging.getLogger("ddsdr").warning(
+                "ddsdr: compiling the receiver, which takes some tens of seconds and is done only once"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

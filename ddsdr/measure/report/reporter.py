@@ -11,6 +11,7 @@ import numpy as np
 from ddsdr.errors import warn
 from ddsdr.io.results.calibration import Calibration
 from ddsdr.measure.inputs.options import CaptureSetup
+from ddsdr.measure.integrity.block import Block
 from ddsdr.measure.ranging import with_range
 from ddsdr.measure.report.relative import ChannelReference, FirstPathReference, FixedReference
 from ddsdr.measure.summaries.summary import Summary
@@ -55,7 +56,9 @@ class Reporter:
         elif setup.reference_channel is not None:
             self._reference = ChannelReference(sampling, none, bursts=setup.bursts)
         elif setup.relative_to_first_path:
-            self._reference = FirstPathReference(sampling.period)
+            job = setup.pilot.scenario.job if setup.pilot.scenario else None
+            latest = job.max_range / job.range_per_delay if job and job.two_way else 0.0
+            self._reference = FirstPathReference(sampling.period, latest)
         self.template = self.report([none, none])[1]
 
     def retune(self, tuned_to: float | None) -> None:
@@ -69,12 +72,21 @@ class Reporter:
             channels: the measured channel's new rows, then the reference channel's if there is one.
             last: a segment ends, so no row waits for its reference any longer.
         """
+        block = self.block(channels, last=last)
+        return block.measured, block.reported
+
+    def block(self, channels: list[Array], *, last: bool = False) -> Block:
+        """What `report` gives, with all else that the integrity monitor needs."""
         measured = rows = channels[0]
+        matched = None
         if isinstance(self._reference, ChannelReference):
             measured, rows = self._reference.push(rows, channels[1], last=last)
+            matched = self._reference.matched
         elif self._reference is not None:
             rows = self._reference.subtract(rows)
-        return measured, with_range(rows, self.metres, self.carrier)
+        return Block(
+            measured, with_range(rows, self.metres, self.carrier), matched, self.carrier, is_last=last
+        )
 
     def new_summary(self, *, aligned: bool) -> Summary:
         """An empty summary that suits the reported rows."""

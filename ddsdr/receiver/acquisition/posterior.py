@@ -67,9 +67,8 @@ def _by_span(config: ReceiverConfig, dopplers: Array) -> Array:
 
 def _by_drift(config: ReceiverConfig, dopplers: Array, drift: float, drift_std: float) -> Array:
     carrier, spacing = config.carrier, 1 / config.waveform.period
-    anywhere = math.log(
-        empirical.MISTUNED / (2 * max(config.span.possible, CRYSTAL_ERROR * (carrier or 0), spacing))
-    )
+    mistuning = max(CRYSTAL_ERROR * carrier, min(empirical.MISTUNING_HZ, carrier)) if carrier else 0.0
+    anywhere = math.log(empirical.MISTUNED / (2 * max(config.span.possible, mistuning, spacing)))
     if not carrier:
         # Only a drift of zero says something then: one clock, and no motion.
         if abs(drift) < LIKELY_SIGMAS * drift_std < 0.1 * config.span.drift_std:
@@ -77,6 +76,8 @@ def _by_drift(config: ReceiverConfig, dopplers: Array, drift: float, drift_std: 
         return np.zeros(dopplers.shape)
     implied = -drift * carrier
     std = math.hypot(drift_std * carrier, empirical.CARRIER_ERROR * implied, 1e-3 * spacing)
+    if config.is_passband:
+        return _log_gaussian(dopplers - implied, std)
     tuner_step = min(empirical.TUNER_STEP_HZ, empirical.TUNER_STEP_SHARE * carrier)
     exact = math.log(1 - empirical.COARSE_TUNER) + _log_gaussian(dopplers - implied, std)
     coarse = math.log(empirical.COARSE_TUNER) + _log_gaussian(dopplers - implied, math.hypot(std, tuner_step))

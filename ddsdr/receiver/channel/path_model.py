@@ -14,12 +14,15 @@ from functools import cached_property
 import numpy as np
 
 from ddsdr.model.arrays import Array
+from ddsdr.model.fourier import turn
 from ddsdr.receiver import empirical
 from ddsdr.receiver.channel.estimate import ChannelEstimate, HarmonicLikelihood
 from ddsdr.receiver.fit.likelihood import wrap
 from ddsdr.receiver.fit.refine import refine
 from ddsdr.receiver.loop.replica import RollOff
 from ddsdr.receiver.probabilities import CLEAR_SIGMAS
+
+_FILTER_CELLS = 4.0  # a radio's filter rings for so long
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +61,16 @@ class PathModel:
     def explained(self) -> float:
         return self.estimate.energy - self.residual
 
-    @cached_property
+    @property
     def energies(self) -> Array:
         """Of each path by itself."""
-        paths = self.likelihood.delayed(self.delays)
-        own = np.einsum("pk,pk->p", paths.conj(), self.estimate.gram(paths)).real
-        return np.asarray(np.abs(self.gains) ** 2 * own)
+        return np.diagonal(self._overlaps)
+
+    @cached_property
+    def _overlaps(self) -> Array:
+        """The real inner product of each two paths as they arrive."""
+        paths = self.gains[:, None] * self.likelihood.delayed(self.delays)
+        return np.asarray((paths.conj() @ self.estimate.gram(paths).T).real)
 
     def cells_from(self, delays: Array | float) -> Array:
         """The distance of each path, along the last axis, from these delays."""
@@ -77,16 +84,40 @@ class PathModel:
 
     @property
     def is_resolved(self) -> bool:
-        """Whether these can be paths: none lies on another, and they do not mostly cancel."""
-        cancel = self.energies.sum() > empirical.MOST_CANCELLATION * self.explained
-        return bool(self.gaps.min() >= empirical.CLOSEST_PATHS and not cancel)
+        """Whether these can be paths: none lies on another, and neither two nor all of them mostly cancel."""
+        apart = self.energies[:, None] + self.energies
+        pairs_cancel = (apart > empirical.MOST_CANCELLATION * (apart + 2 * self._overlaps)).any()
+        all_cancel = self.energies.sum() > empirical.MOST_CANCELLATION * self.explained
+        return bool(self.gaps.min() >= empirical.CLOSEST_PATHS and not (pairs_cancel or all_cancel))
 
     @property
     def arrivals(self) -> list[int]:
         """The paths in order of delay, from the first that is clearly one and no trace of the misfit."""
         energies, order = self.energies, np.argsort(self.delays).tolist()
         least = min(max(empirical.FIRST_PATH_LEVEL * energies.max(), self.misfit), energies.max())
-        return order[next(place for place, index in enumerate(order) if energies[index] >= least) :]
+        is_clear = [energies[index] >= least and not self._is_precursor(index) for index in order]
+        return order[is_clear.index(True) :]
+
+    def _is_precursor(self, index: int) -> bool:
+        """Whether an early path only helps its neighbours to mimic a filter's delay at the band's edges.
+
+        A real one ripples the response in the middle of the band too, where a radio's filter is flat.
+        """
+        strongest, form = int(np.argmax(self.energies)), self.estimate.replica.form
+        near = np.flatnonzero(self.cells_from(self.delays[strongest]) < _FILTER_CELLS)
+        if index == strongest or index not in near:
+            return False
+        width = min(form.sampling.bandwidth, form.width)
+        frequencies = np.linspace(-0.5, 0.5, 33) * empirical.FLAT_BAND * width
+        single = turn(np.outer(self.delays[strongest] + np.linspace(-1, 1, 201) / width, frequencies))
+
+        def ripple(paths: Array) -> float:
+            response = self.gains[paths] @ turn(-np.outer(self.delays[paths], frequencies))
+            return float(
+                np.mean(np.abs(response) ** 2) - np.abs(single @ response / response.size).max() ** 2
+            )
+
+        return ripple(near) < empirical.PRECURSOR_RIPPLE * ripple(np.array([index, strongest]))
 
     @property
     def passband(self) -> float | None:
