@@ -39,11 +39,12 @@ class Location:
 
     Example:
         >>> pilots = {"a": ddsdr.gold_code(7, 1e6, index=1), "b": ddsdr.gold_code(7, 1e6, index=2)}
-        >>> link = {"snr_db": -5, "periods": 200, "sample_rate": 2.5e6}
-        >>> for name in pilots:  # each hears the other 1 µs late; a starts after 5 ms, and b after 9 ms
-        ...     a = ddsdr.simulate(pilots["a"], delay=1e-6 * (name != "a"), fades=[(0, 5e-3, 99)], **link)
-        ...     b = ddsdr.simulate(pilots["b"], delay=1e-6 * (name != "b"), fades=[(0, 9e-3, 99)], **link)
-        ...     _ = ddsdr.write_recording(name, a + b, 2.5e6, carrier=100e6)
+        >>> link = {"snr_db": -5, "periods": 200, "sample_rate": 2.5e6, "carrier": 100e6}
+        >>> silent = {"a": [(0, 5e-3, 99)], "b": [(0, 9e-3, 99)]}  # a starts after 5 ms, and b after 9 ms
+        >>> for own, far, ppm in ("a", "b", 20), ("b", "a", -20):
+        ...     iq = ddsdr.simulate(pilots[own], fades=silent[own], **link)
+        ...     iq += ddsdr.simulate(pilots[far], fades=silent[far], delay=1e-6, crystal_ppm=ppm, **link)
+        ...     _ = ddsdr.write_recording(own, iq, 2.5e6, carrier=100e6)
         >>> site = {"nodes": {name: {"pilot": pilot, "capture": name} for name, pilot in pilots.items()}}
         >>> rows = ddsdr.locate(site, interval=1e-3).rows
         >>> rows.dtype.names[:5]
@@ -79,11 +80,12 @@ def locate(
 
     Example:
         >>> pilots = {"a": ddsdr.gold_code(7, 1e6, index=1), "b": ddsdr.gold_code(7, 1e6, index=2)}
-        >>> link = {"snr_db": -5, "periods": 200, "sample_rate": 2.5e6}
-        >>> for name in pilots:  # each hears the other 1 µs late; a starts after 5 ms, and b after 9 ms
-        ...     a = ddsdr.simulate(pilots["a"], delay=1e-6 * (name != "a"), fades=[(0, 5e-3, 99)], **link)
-        ...     b = ddsdr.simulate(pilots["b"], delay=1e-6 * (name != "b"), fades=[(0, 9e-3, 99)], **link)
-        ...     _ = ddsdr.write_recording(name, a + b, 2.5e6, carrier=100e6)
+        >>> link = {"snr_db": -5, "periods": 200, "sample_rate": 2.5e6, "carrier": 100e6}
+        >>> silent = {"a": [(0, 5e-3, 99)], "b": [(0, 9e-3, 99)]}  # a starts after 5 ms, and b after 9 ms
+        >>> for own, far, ppm in ("a", "b", 20), ("b", "a", -20):
+        ...     iq = ddsdr.simulate(pilots[own], fades=silent[own], **link)
+        ...     iq += ddsdr.simulate(pilots[far], fades=silent[far], delay=1e-6, crystal_ppm=ppm, **link)
+        ...     _ = ddsdr.write_recording(own, iq, 2.5e6, carrier=100e6)
         >>> site = {"nodes": {name: {"pilot": pilot, "capture": name} for name, pilot in pilots.items()}}
         >>> found = ddsdr.locate(site, interval=1e-3).summary["distances"][0]
         >>> round(found["distance_m"], -2), found["tied_by"]
