@@ -61,7 +61,10 @@ def tie_bursts(hub: Heard, other: Heard, names: Sequence[str], medium: Medium, s
         if len(there) >= 2:
             tie.hub[name], tie.other[name] = here, there
     pair = f"the bursts at {hub.name} and {other.name}"
-    uneven = f"{pair} are so few or so evenly spaced that they match in several ways; send more, at uneven intervals"
+    uneven = (
+        f"{pair} are so few or so evenly spaced that they match in several ways; "
+        "send more, at uneven intervals"
+    )
     if len(tie.other) < 2:
         raise Untied(
             f"{uneven}, or start every recorder before the first"

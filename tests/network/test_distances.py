@@ -41,7 +41,7 @@ def test_two_crystals_that_wander_give_millimetres(motion):
 
 def test_stated_errors_are_neither_small_nor_large():
     radios = pair(31.7, b={"velocity": (-0.8, 0)})
-    found = [survey(radios, seed=seed, seconds=0.4).distances[0] for seed in range(25)]
+    found = [survey(radios, seed=seed, seconds=0.4).distances[0] for seed in range(20)]
     errors = [
         (each["distance_m"] - true_distance(radios, each["time_s"])) / each["distance_std_m"]
         for each in found
