@@ -86,7 +86,7 @@ def simulate(
         bursts: (at seconds, seconds, dB over the noise) of each burst of added noise.
         fades: (at seconds, seconds, depth in dB) of each fade of all paths.
         echoes: (seconds, hertz, dB) of each echo, then optionally radians, m/s and m/s², all relative to
-            the direct path.
+            the direct path, and the seconds at which it comes and goes.
         bit_periods: periods in each random ±1 data bit.
         hardware_delay: seconds added to every path of both channels.
         reference_channel: add a second channel, cabled to the transmitter, with only the radios' faults.

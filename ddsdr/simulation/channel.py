@@ -23,7 +23,8 @@ PHASE_NOISE_CORNERS = (300.0, 100e3)
 
 Rows = Sequence[Sequence[float]]
 
-OPTIONAL_COLUMNS = ("phase_rad", "extra_speed_mps", "extra_acceleration_mps2")  # 0 when left out
+# These are 0 when left out. An echo whose until_s is 0 stays to the end.
+OPTIONAL_COLUMNS = ("phase_rad", "extra_speed_mps", "extra_acceleration_mps2", "from_s", "until_s")
 COLUMNS = {
     "echoes": ("extra_delay_s", "extra_doppler_hz", "gain_db", *OPTIONAL_COLUMNS),
     "tones": ("frequency_hz", "over_pilot_db"),
@@ -80,6 +81,11 @@ class Channel:
                 object.__setattr__(self, field.name, _CHECKS[field.name](field.name, value))
         if abs(self.gain) < 1e-15:
             raise InputError("gain is zero, and the noise scales with it; for noise alone use snr_db=-100")
+        for *_, start, end in self.echoes:
+            if 0 < end <= start:
+                raise InputError(
+                    f"an echo comes at {start:g} s and goes at {end:g} s; give the earlier time first"
+                )
         if self.bursts and self.snr_db is None:
             raise InputError("a burst's level is relative to the noise, and there is none; give an SNR")
         if self.reference_snr_db is not None and not self.reference_channel:
@@ -100,7 +106,7 @@ class Channel:
 
     @property
     def echo_moves(self) -> bool:
-        return any(speed or acceleration for *_, speed, acceleration in self.echoes)
+        return any(speed or acceleration for *_, speed, acceleration, _, _ in self.echoes)
 
     @property
     def shifts_carrier(self) -> bool:
@@ -195,7 +201,7 @@ def _checked_cell(table: str, column: str, value: float) -> float:
         return _decibels_down(name, value)
     if column.endswith("_db"):
         return require_decibels(name, value)
-    if require_finite(name, value) < 0 and column == "at_s":
+    if require_finite(name, value) < 0 and column in ("at_s", "from_s", "until_s"):
         raise InputError(f"{name} is {value:g}; count seconds from the capture's first sample")
     return float(value)
 

@@ -31,6 +31,7 @@ class Path:
     doppler: float
     doppler_rate: float
     taps: Taps = ()  # none is one tap of gain 1
+    present: tuple[float, float] = (0.0, math.inf)  # from and until, in seconds
 
     def spread(self, frequencies: Array) -> Array:
         """The taps' frequency response."""
@@ -46,8 +47,9 @@ def paths_over_the_air(channel: Channel, taps: Taps) -> list[Path]:
             channel.delay + delay,
             (channel.doppler + doppler, channel.doppler_rate),
             (channel.speed + speed, channel.acceleration + acceleration),
+            (start, end or math.inf),
         )
-        for delay, doppler, gain_db, phase, speed, acceleration in ((0.0,) * 6, *channel.echoes)
+        for delay, doppler, gain_db, phase, speed, acceleration, start, end in ((0.0,) * 8, *channel.echoes)
     ]
     taps = tuple((delay, gain * _carrier_turn(channel, delay)) for delay, gain in taps)
     return [replace(paths[0], taps=taps), *paths[1:]]
@@ -63,7 +65,12 @@ def _carrier_turn(channel: Channel, delay: float) -> complex:
 
 
 def _moving(
-    channel: Channel, gain: complex, delay: float, shift: tuple[float, float], motion: tuple[float, float]
+    channel: Channel,
+    gain: complex,
+    delay: float,
+    shift: tuple[float, float],
+    motion: tuple[float, float],
+    present: tuple[float, float] = (0.0, math.inf),
 ) -> Path:
     """`shift` is hertz and its rate, which leave the delay alone; `motion` is speed and acceleration."""
     wave_speed, carrier = channel.propagation_speed or SPEED_OF_LIGHT, channel.carrier or 0.0
@@ -75,6 +82,7 @@ def _moving(
         drift_rate,
         shift[0] - carrier * drift,
         shift[1] - carrier * drift_rate,
+        present=present,
     )
 
 
@@ -107,9 +115,14 @@ class Arrival:
         steady = (
             count if self._bend * count**2 <= _MOST_BEND else math.ceil(math.sqrt(_MOST_BEND / self._bend))
         )
-        return np.concatenate(
+        start, end = (round(min(max(time * self._rate - first, 0), count)) for time in self._path.present)
+        if start == end:
+            return np.zeros(count, np.complex64)
+        samples = np.concatenate(
             [self._piece(first + done, min(steady, count - done)) for done in range(0, count, steady)]
         )
+        samples[:start] = samples[end:] = 0
+        return samples
 
     def _piece(self, first: int, count: int) -> Array:
         path, period, rate, frequencies = self._path, self._period, self._rate, self._frequencies

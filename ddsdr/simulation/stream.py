@@ -251,6 +251,12 @@ class Simulation:
                         f"{name} has an event at {at:g} s, but the capture ends at "
                         f"{self._sent / self.sample_rate:g} s; move it or simulate more periods"
                     )
+        for *_, start, _ in self.channel.echoes:
+            if self._index(start) >= self._sent:
+                raise InputError(
+                    f"an echo comes at {start:g} s, but the capture ends at "
+                    f"{self._sent / self.sample_rate:g} s; move it or simulate more periods"
+                )
         runs = sorted((self._index(at), int(count)) for at, count in self.channel.lost)
         for (start, count), (following, _) in zip(runs, [*runs, (self._sent, 0)][1:], strict=True):
             if start + count > following:

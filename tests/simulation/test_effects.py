@@ -9,6 +9,7 @@ from scipy import signal
 
 from ddsdr.errors import InputError
 from ddsdr.model.pilot import Pilot
+from ddsdr.model.waveforms import m_sequence
 from ddsdr.simulation.capture import simulate
 from ddsdr.simulation.channel import Channel
 from ddsdr.simulation.multipath import PROFILES, draw_taps
@@ -237,3 +238,23 @@ def test_all_effects_together_stream_in_flat_memory():
 def test_a_bad_effect_names_its_cause(options, cause):
     with pytest.raises(InputError, match=cause):
         simulate(PILOT, **options)
+
+
+def test_an_echo_comes_and_goes():
+    pilot, echo = m_sequence(5, 1e6), (2.3e-6, 170.0, -6, 0.4, 0, 0)
+
+    def heard(*echoes):
+        return simulate(pilot, echoes=echoes, periods=2000, sample_rate=2e6)
+
+    without, always = heard(), heard(echo)
+    time = np.arange(always.size) / 2e6
+    for start, end in ((0.01, 0.04), (0.05, 0)):
+        expected = np.where((time >= start) & (time < (end or 1)), always, without)
+        np.testing.assert_allclose(heard((*echo, start, end)), expected, atol=1e-6)
+    for times, words in (
+        ((0.02, 0.01), "earlier time first"),
+        ((9, 0), "capture ends"),
+        ((-1, 0), "count sec"),
+    ):
+        with pytest.raises(InputError, match=words):
+            heard((*echo, *times))
