@@ -210,3 +210,33 @@ def test_memory_does_not_grow_with_the_capture():
     ddsdr.profile(samples, PILOT, 2 * BAND, coherent_periods=1000, on_interval=note_memory)
     tracemalloc.stop()
     assert len(held) == 7 and held[-2] < held[2] + block.nbytes
+
+
+@pytest.mark.parametrize("radios", [{}, {"bit_periods": 20, **FREE}], ids=["shared", "free"])
+def test_moving_echoes_leave_no_ghosts_on_the_still_paths(radios):
+    movers = [(0.07e-6, -83.0, -22.0), (0.41e-6, 171.0, -25.0)]  # both in the strongest path's cell
+    result = sound(echoes=movers, snr_db=35, periods=1500, **radios)
+    shifts, power = result.arrays["map_doppler_hz"], result.arrays["doppler_moving_db"]
+    delays, elsewhere = result.arrays["map_delay_s"] - DELAY, np.ones(shifts.size, bool)
+    for lag, shift, level in movers:
+        near = np.abs(shifts - shift) < 6 * (shifts[1] - shifts[0])
+        elsewhere &= ~near
+        by_delay = 10 * np.log10((10 ** (power[near] / 10)).sum(axis=0))
+        assert by_delay.max() == pytest.approx(level, abs=0.5)
+        assert np.interp(TAPS[1][0], delays, by_delay) < level - 25
+        (path,) = [each for each in result.paths if abs(each["gain_db"] - level) < 1]
+        assert path["delay_s"] == pytest.approx(DELAY + lag, abs=0.1 / BAND)
+    assert power[elsewhere].max() < power.max() - 27
+    assert len(result.paths) == len(TAPS) + len(movers)
+
+
+def test_a_short_last_run_of_frames_leaves_no_ghost():
+    arrays = sound(echoes=[(0.07e-6, -83.0, -22.0)], snr_db=35, periods=3000).arrays
+    by_delay = 10 * np.log10((10 ** (arrays["doppler_moving_db"] / 10)).sum(axis=0))
+    assert np.interp(DELAY + TAPS[1][0], arrays["map_delay_s"], by_delay) < -22 - 24
+
+
+def test_phase_noise_and_a_fade_are_not_taken_for_motion():
+    for fault in ({"phase_noise_dbc": -80}, {"fades": [(0.03, 0.02, 3)]}):
+        result = sound(periods=1500, **fault, **FREE)
+        assert len(result.paths) == len(TAPS) and result.summary["moving_share"] < 1e-4

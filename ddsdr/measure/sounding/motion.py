@@ -3,11 +3,16 @@
 A frame is the impulse response of a few periods. The scattering function is the power spectrum of each
 delay's frames, averaged as in Welch's method, after their mean is taken off (Molisch, Wireless
 Communications).
+
+Frames are taken against the strongest path's fit, so that the oscillators drop out. That fit also follows a
+part of each moving echo. Left so, the part would be missing from the echo, and would modulate every still
+path at plus and minus the echo's Doppler shift. `_due_to_echoes` finds it, and the frames get it back.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,10 +32,13 @@ _LEAST_FRAMES = 8
 _MOST_COLUMNS = 256
 _TRUST = 0.1  # as for the still profile, but here noise matters more than sidelobes
 _FALSE_ALARM = 1e-4
-# The strongest path's own fit takes up a little of each moving echo, which leaves ghosts at the still paths.
+# Under strong phase noise a moving echo still leaves ghosts at the still paths.
 _GHOST_BESIDE, _GHOST_ANYWHERE = 0.03, 1e-3  # of the strongest at the same Doppler shift, and of all
 _STEADY, _FAINT = 0.4, 6.0  # a path holds this share of what stands so many times over the noise at its delay
 _LOBE = 5  # Doppler steps that one steady echo covers
+_ALIKE = 4.0  # the ratio of power up to which an echo can be the cause of both gain and phase modulation
+_MOST_PULL = 0.5  # of a resolution: no echo moves the strongest path's fit further
+_ONE_SIDED = 30.0  # times the power at the opposite Doppler shift, which no modulation of a still path gives
 
 
 class Framer:
@@ -45,14 +53,50 @@ class Framer:
         weights = band.filter(estimate, _TRUST)
         self._weights = weights / (weights * estimate.pilot).sum().real
         self.sidelobe = band.sidelobe(estimate, self._weights)
+        self._still, self._slope = (
+            band.over_delay(self.baseline * self._weights * factor)[self.kept].astype(np.complex64)
+            for factor in (1.0, 2j * np.pi * band.frequencies * band.step)
+        )
 
-    def __call__(self, estimate: ChannelEstimate, place: Placement) -> Array:
+    def __call__(self, estimate: ChannelEstimate, place: Placement, correction: float) -> Array:
+        """The other paths were summed against a trial delay, which the fit then moved by `correction`."""
         expected = (
             resized(self.baseline, estimate.size) * place.gain * turn(-place.delay * estimate.frequencies)
         )
+        expected = estimate.fitted + (expected - estimate.fitted) * turn(-correction * estimate.frequencies)
         left = (estimate.sums - estimate.gram(expected)) * turn(place.delay * estimate.frequencies)
         left = resized(left / (place.gain * estimate.gram.diagonal), self._weights.size)
         return self.band.over_delay(left * self._weights)[self.kept]
+
+    def restored(self, frames: Array, pulls: Array) -> Array:
+        """The frames as if the fit had not been pulled by so much in log gain, phase and delay."""
+        if frames.shape[1] < 2:
+            return frames
+        gains = np.exp(pulls[:, :1] + 1j * pulls[:, 1:2]).astype(np.complex64)
+        steps = (pulls[:, 2:] / self.band.step).astype(np.float32)
+        slopes = self._slope + np.gradient(frames, axis=1) - steps / 2 * np.gradient(self._slope)
+        return np.asarray(gains * (frames - steps * slopes) + (gains - 1) * self._still)
+
+
+def _due_to_echoes(numbers: Array, fits: Array, resolution: float) -> Array:
+    """The part of the strongest path's log gain, phase and delay in these frames that moving echoes cause.
+
+    An echo is a single sideband, so it modulates gain and phase equally. An oscillator or the radio's own
+    motion modulates the phase alone, and a fade the gain alone. The delay is taken to move only with that
+    phase. A parabola through each is the path's own.
+    """
+    every = np.arange(numbers[-1] + 1)
+    shapes = np.vander(2 * numbers / numbers[-1] - 1, 3)
+    weights, fits = np.hanning(every.size + 2)[1:-1][numbers, None] ** 0.5, fits - fits[0]
+    left = fits - shapes @ np.linalg.lstsq(shapes * weights, fits * weights, rcond=None)[0]
+    gain, phase, delay = fft.dct([np.interp(every, numbers, each) for each in left.T], norm="ortho")
+    powers = ndimage.convolve1d(np.array([gain, phase]) ** 2, np.ones(2 * _LOBE - 1)) + 1e-30
+    share = np.minimum(_ALIKE * powers.min(axis=0) / powers.max(axis=0), 1.0) ** 2
+    own = (1 - share) * phase
+    delay -= own * (own @ delay) / (own @ own + 1e-30)
+    pulls = fft.idct([share * gain, share * phase, delay], norm="ortho").T[numbers]
+    pulls[:, 2] *= np.abs(pulls[:, 2]).max() < _MOST_PULL * resolution
+    return np.asarray(pulls)
 
 
 class MovingEcho(NamedTuple):
@@ -70,24 +114,36 @@ class DopplerMap:
     Args:
         spacing: between frames, in seconds.
         expected: frames to come, if that is known.
+        on_frame: is handed each frame as it enters the map, and its time.
     """
 
-    def __init__(self, framer: Framer, spacing: float, expected: float) -> None:
+    def __init__(
+        self,
+        framer: Framer,
+        spacing: float,
+        expected: float,
+        on_frame: Callable[[Array, float], object] | None = None,
+    ) -> None:
+        self._on_frame = on_frame
         self._framer, lags = framer, framer.lags.size
         size = fft.next_fast_len(math.ceil(max(min(expected + 1, _MAP_CELLS / lags, _MOST_FRAMES), 2)))
         self.step = 1 / (size * spacing)
         self.dopplers = (np.arange(size) - size // 2) * self.step
         self._run, self._present = np.zeros((size, lags), np.complex64), np.zeros(size, bool)
+        self._fits, self._times = np.zeros((size, 3)), np.zeros(size)
+        self._earlier: tuple[int, Array, Array] | None = None  # a run's stretch, frame numbers and fits
         self._start: tuple[int, int] | None = None
         self._power, self._cross = np.zeros((size, lags)), np.zeros((size, lags), complex)
         self._window_power, self._energy, self._squared_energy = np.zeros(size), 0.0, 0.0
         self._sum, self._count = np.zeros(lags, complex), 0
 
-    def add(self, frame: Array, stretch: int, number: int) -> None:
+    def add(self, frame: Array, fit: Array, time: float, stretch: int, number: int) -> None:
+        """`fit` is the log gain, phase and delay against which the frame was taken."""
         if self._start is None or self._start[0] != stretch or number - self._start[1] >= len(self._run):
             self._transform()
             self._start = stretch, number
-        self._run[number - self._start[1]], self._present[number - self._start[1]] = frame, True
+        at = number - self._start[1]
+        self._run[at], self._fits[at], self._times[at], self._present[at] = frame, fit, time, True
 
     @cached_property
     def power(self) -> Array:
@@ -130,7 +186,10 @@ class DopplerMap:
         )
         ridge = (power >= np.roll(power, 1, axis=1)) & (power > np.roll(power, -1, axis=1))
         clear = ridge & (power > reach * noise) & (power > ghosts)
-        clear[:, np.abs(framer.lags) < band.width] = False  # the strongest path is held still
+        # What the fit leaves of the strongest path's own modulation lies on both sides of it.
+        near, opposite = np.abs(framer.lags) < band.width, np.roll(power[::-1], 1 - len(power) % 2, axis=0)
+        sidebands = ndimage.maximum_filter1d(opposite[:, near].max(axis=1), _LOBE, mode="wrap")
+        clear[:, near] &= power[:, near] > _ONE_SIDED * sidebands[:, None]
         # An echo's skirts in Doppler are its power too.
         counted = ndimage.maximum_filter1d(clear, 3, axis=0, mode="wrap")
         moving = np.maximum(((power - noise) * counted).sum(axis=0), 0.0)
@@ -158,10 +217,26 @@ class DopplerMap:
             float(self.power[row, column] / noise),
         )
 
+    def _restore(self, places: Array) -> None:
+        """The run before helps, since a short one alone would take a slow echo for the path's own motion."""
+        assert self._start is not None
+        numbers, fits, earlier = self._start[1] + places, self._fits[places], self._earlier
+        self._earlier = self._start[0], numbers, fits
+        if earlier and earlier[0] == self._start[0] and numbers[0] - earlier[1][-1] < _LEAST_FRAMES:
+            numbers, fits = np.r_[earlier[1], numbers], np.r_[earlier[2], fits]
+        if numbers.size >= _LEAST_FRAMES:
+            pulls = _due_to_echoes(numbers - numbers[0], fits, self._framer.band.width)
+            self._run[places] = self._framer.restored(self._run[places], pulls[-places.size :])
+
     def _transform(self) -> None:
         if not self._present.any():
             return
-        length, size = int(np.flatnonzero(self._present)[-1]) + 1, len(self._run)
+        numbers = np.flatnonzero(self._present)
+        self._restore(numbers)
+        if self._on_frame is not None:
+            for number in numbers:
+                self._on_frame(self._run[number], float(self._times[number]))
+        length, size = int(numbers[-1]) + 1, len(self._run)
         window = np.hanning(length + 2)[1:-1] * self._present[:length]
         spectrum, own = fft.fft(self._run[:length] * window[:, None], size, axis=0), fft.fft(window, size)
         self._power += np.abs(spectrum) ** 2

@@ -75,8 +75,8 @@ class Profiler:
         # capture's.
         self._lock, self._place, self._period_offset, self._whole_periods = -1, Placement(), 0, 0.0
         self._last_delay = math.nan
-        # A frame that may go on in the next dwell: its track and number, its sum, and its samples.
-        self._part: tuple[tuple[int, int], Array, int] | None = None
+        # A frame that may go on in the next dwell: its track and number, its sum and its fit's, its samples.
+        self._part: tuple[tuple[int, int], Array, Array, int] | None = None
         self.stretch_count = 0
 
     @property
@@ -112,8 +112,9 @@ class Profiler:
         """The arrays of delay against time and against Doppler."""
         assert self._whole is not None and self._whole.map is not None
         framer, doppler_map = self._framer, self._whole.map
+        by_doppler = doppler_map.power  # which hands the last frames to the waterfall
         times, total, moving = self._waterfall.powers(whole.still.amplitudes[framer.kept])
-        powers = {"time_power_db": total, "time_moving_db": moving, "doppler_moving_db": doppler_map.power}
+        powers = {"time_power_db": total, "time_moving_db": moving, "doppler_moving_db": by_doppler}
         return {
             "map_delay_s": whole.origin + framer.lags,
             "map_time_s": times,
@@ -173,7 +174,7 @@ class Profiler:
             time = self._first_time
         self._start = Start(time, *sounding.delay_at(time))
         self._last_delay = self._start.delay
-        return Pool(estimate, band, self._new_map(self._periods))
+        return Pool(estimate, band, self._new_map(self._periods, self._waterfall.add))
 
     def _retuned(self, estimate: ChannelEstimate) -> ChannelEstimate:
         """A Doppler shift moves the pilot, but not the receiver's filter.
@@ -203,8 +204,12 @@ class Profiler:
         step = self._last_delay - sounding.first_delay - self._place.delay
         self._whole_periods = self._period * round(step / self._period)
 
-    def _new_map(self, periods: float) -> DopplerMap | None:
-        return DopplerMap(self._framer, self.frame_s, periods / self._frame) if self._with_motion else None
+    def _new_map(
+        self, periods: float, on_frame: Callable[[Array, float], object] | None = None
+    ) -> DopplerMap | None:
+        if not self._with_motion:
+            return None
+        return DopplerMap(self._framer, self.frame_s, periods / self._frame, on_frame)
 
     def _add(
         self,
@@ -252,20 +257,17 @@ class Profiler:
         if self._part is not None and self._part[0] != key:
             self._end_frame()
         if (estimate := sounding.estimate(periods)) is not None:
-            _, total, count = self._part or (key, np.zeros(1), 0)
-            total, count = (
-                total + self._framer(estimate, self._place) * estimate.count,
-                count + estimate.count,
-            )
-            self._part = key, total, count
+            _, total, fit, count = self._part or (key, np.zeros(1), np.zeros(1), 0)
+            own, correction = sounding.strongest_fit(periods)
+            total = total + self._framer(estimate, self._place, correction) * estimate.count
+            self._part = key, total, fit + own * estimate.count, count + estimate.count
             self._frame_time = (sounding.samples_of(periods)[1] - count / 2) / sounding.rate
 
     def _end_frame(self) -> None:
         part, self._part = self._part, None
-        if part is None or part[2] < 0.6 * self._frame * self._config.sampling.samples_per_period:
+        if part is None or part[3] < 0.6 * self._frame * self._config.sampling.samples_per_period:
             return
-        key, frame = part[0], part[1] / part[2]
-        self._waterfall.add(frame, self._frame_time)
+        key, frame, fit, count = part
         for pool in (self._whole, self._open and self._open[1]):
             if pool and pool.map is not None:
-                pool.map.add(frame, *key)
+                pool.map.add(frame / count, fit / count, self._frame_time, *key)

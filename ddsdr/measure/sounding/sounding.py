@@ -19,6 +19,7 @@ from ddsdr.receiver.channel.path_model import PathModel
 from ddsdr.receiver.channel.pull_in import pull_in
 from ddsdr.receiver.channel.readout import error_budget, read_rows
 from ddsdr.receiver.detection.integration import usual_periods
+from ddsdr.receiver.fit.likelihood import wrap
 from ddsdr.receiver.front.buffer import Block
 from ddsdr.receiver.history import History
 
@@ -75,6 +76,26 @@ class Sounding:
         """None if none of these periods could be used."""
         part = self._ungated.cut_to(*self.samples_of(periods))
         return None if part is None else part.estimate
+
+    def strongest_fit(self, periods: range) -> tuple[Array, float]:
+        """That path's mean log gain, phase and delay in these periods, and that delay less the trial one."""
+        (first, stop), edges = self.samples_of(periods), self._edge_samples
+        slices = self._dwell.slices[
+            max(np.searchsorted(edges, first, "right") - 1, 0) : np.searchsorted(edges, stop), 0
+        ]
+        slices = slices[slices["used"] > 0]
+        start, end = np.maximum(slices["start"], first), np.minimum(slices["end"], stop)
+        time, gain = (start + end - 1) / 2 - slices["centre"], slices["gain"]
+        # The gain's own phase, with the whole cycles and data bits of the unwrapped one.
+        cycles = slices["phase"] + wrap(
+            slices["trial_phase"] + np.angle(gain) / (2 * np.pi) - slices["phase"], 0.5
+        )
+        cycles += time * (slices["frequency"] + slices["doppler_rate"] * time / 2)
+        delay = (slices["delay"] + slices["drift"] * time) / self.rate
+        correction = (slices["delay"] - slices["trial_delay"]) / self.rate
+        columns = np.log(np.abs(gain) + 1e-30), 2 * np.pi * cycles, delay, correction
+        means = np.average(columns, axis=1, weights=np.maximum(end - start, 0) + 1e-9)
+        return means[:3], float(means[3])
 
     def strongest_row(self, start: int, end: int) -> tuple[Array, float] | None:
         """That path in the middle of these samples, and the residual's power that its errors rest on."""
