@@ -16,6 +16,7 @@ from ddsdr.measure.sounding.text import profile_lines, shared_bins
 from ddsdr.measure.stream.tracker import feed_for
 from ddsdr.measure.summaries.text import without_nan
 from ddsdr.model.arrays import Array
+from ddsdr.model.job import Job
 from ddsdr.receiver.detection.integration import most_periods, usual_periods
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ class Profile:
     arrays: dict[str, Array]
     intervals: tuple[Profile, ...] = ()
     _metres: float | None = None  # of range in a second of delay
+    _job: Job | None = None
 
     @property
     def detected(self) -> bool:
@@ -109,7 +111,7 @@ def profile(
         whole = profile_source(source, setup, dynamic_range_db, on_interval or kept.append)
     if kept:
         whole.summary["intervals"] = [each.summary for each in kept]
-    return Profile(whole.summary, whole.arrays, tuple(kept), whole._metres)
+    return replace(whole, intervals=tuple(kept))
 
 
 def profile_source(
@@ -176,7 +178,8 @@ def profile_source(
     if summary["shared_share"] > _NOTABLE_SHARE:
         warn(shared_bins(summary))
     arrays = whole.arrays | ({} if sweeps else profiler.maps(whole)) | {"impulse_response": impulse.taps}
-    return Profile(without_nan(summary), arrays, (), profiler.reporter.metres)
+    job = setup.pilot.scenario.job if setup.pilot.scenario else None
+    return Profile(without_nan(summary), arrays, (), profiler.reporter.metres, job)
 
 
 def impulse_of(whole: Profile) -> ImpulseResponse:

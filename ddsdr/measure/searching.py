@@ -20,6 +20,7 @@ from ddsdr.measure.report.reporter import Reporter, as_paths
 from ddsdr.measure.stream.nan_runs import NanRuns
 from ddsdr.measure.summaries.text import of_several, search_lines, without_nan
 from ddsdr.model.arrays import Array
+from ddsdr.model.job import Job
 from ddsdr.receiver import ROW, Acquisition, PathEstimate
 from ddsdr.receiver.blind_search import acquire_all
 from ddsdr.receiver.config import ReceiverConfig
@@ -52,6 +53,8 @@ class Search:
     acquisition: Acquisition
     _metres: float | None  # of range in a second of delay
     _each: tuple[Search, ...] = ()
+    _job: Job | None = None
+    _is_tone: bool = False
 
     @property
     def pilots(self) -> list[Search]:
@@ -157,7 +160,8 @@ def _reported(
         **reporter.facts(),
         **reporter.findings(found.findings),
     }
-    return Search(without_nan(summary), found, reporter.metres)
+    job = opened.setup.pilot.scenario.job if opened.setup.pilot.scenario else None
+    return Search(without_nan(summary), found, reporter.metres, (), job, opened.config.waveform.is_tone)
 
 
 def _acquire(

@@ -135,7 +135,10 @@ class Run:
         self._row_counts = [0] * len(setups)
         self.any_signal = False
         self.stopped_by: KeyboardInterrupt | InputError | None = None
-        self._bins = [TrackBins(each.duration) if keep_bins else None for each in self.samplings]
+        self._bins = [
+            TrackBins(each.config.sampling.duration, each.config.remove_clutter) if keep_bins else None
+            for each in self.opened
+        ]
 
     @property
     def row_count(self) -> int:

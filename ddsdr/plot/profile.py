@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _DRAWN_CELLS = 250  # fewer than a panel's pixels, so that drawing drops no peak
 _MARGIN = 6  # resolutions
+_JOB_MARGIN, _JOB_MARGIN_CELLS = 0.1, 1.5  # around what a job asks for: a share of it, or resolutions
 _STILL_RANGE_DB, _MOVING_RANGE_DB = 60.0, 35.0
 _LEAST_RANGE_DB = 15.0  # so that noise alone stays dark
 _CLEAR_DB = 14.0  # over the Doppler map's median
@@ -29,6 +31,9 @@ _ZOOM_RANGE_DB = 20.0  # of what moves: the view holds all that is this near the
 
 def plot_profile(profile: Profile) -> Figure:
     """Draw a result of `profile`, as `ddsdr profile --plot` does.
+
+    The axes cover the `max_range` and `max_speed` of the pilot's job, if it has one, and every listed path.
+    A plain carrier gives only a Doppler spectrum, and a sweep that was played once its impulse response.
 
     Args:
         profile: what `ddsdr.profile` returned.
@@ -48,6 +53,8 @@ def plot_profile(profile: Profile) -> Figure:
             "there is nothing to draw: give the whole capture's profile, with the pilot detected"
         )
     summary, arrays, view = profile.summary, profile.arrays, _View(profile)
+    if arrays["frequency_hz"].size == 1 and not summary["played_once"]:
+        return _carrier_figure(profile, view)
     figure = notebook_figure(13, 8)
     grid = figure.add_gridspec(2, 1, height_ratios=(2, 3))
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
@@ -68,12 +75,33 @@ def plot_profile(profile: Profile) -> Figure:
     moving.set(title="what moves: the mean is taken off", xlabel="time (s)")
     for axes in whole, moving:
         axes.locator_params(axis="x", nbins=5)  # times of a few milliseconds make long labels
-    doppler.set(title="what moves, by Doppler shift", xlabel="Doppler from the strongest path's (Hz)")
-    if profile._metres and summary["carrier_hz"]:
-        factor = -profile._metres / summary["carrier_hz"]
-        speed = doppler.secondary_xaxis("top", functions=(lambda f: f * factor, lambda v: v / factor))
-        speed.set_xlabel("speed (m/s)")
+    _label_doppler(doppler, profile)
     return figure
+
+
+def _carrier_figure(profile: Profile, view: _View) -> Figure:
+    """A plain carrier shows no delay and no frequency response."""
+    figure, arrays = notebook_figure(8, 4.5), profile.arrays
+    axes = figure.subplots()
+    axes.plot(
+        arrays["map_doppler_hz"][view.shifts],
+        arrays["doppler_moving_db"][view.shifts].max(axis=1),
+        linewidth=0.9,
+    )
+    axes.set_ylabel("power (dB)")
+    axes.margins(x=0)
+    axes.grid(alpha=0.3)
+    _label_doppler(axes, profile)
+    figure.suptitle(printable(Path(profile.summary["capture"]).name), parse_math=False)
+    return figure
+
+
+def _label_doppler(axes: Axes, profile: Profile) -> None:
+    axes.set(title="what moves, by Doppler shift", xlabel="Doppler from the strongest path's (Hz)")
+    if profile._metres and profile.summary["carrier_hz"]:
+        factor = -profile._metres / profile.summary["carrier_hz"]
+        speed = axes.secondary_xaxis("top", functions=(lambda f: f * factor, lambda v: v / factor))
+        speed.set_xlabel("speed (m/s)")
 
 
 class _View:
@@ -89,9 +117,20 @@ class _View:
         held = np.r_[paths, delays[columns], arrays["delay_s"][arrays["power_db"] > summary["threshold_db"]]]
         margin = max(_MARGIN * summary["resolution_s"], 0.05 * np.ptp(held))
         self.low, self.high = held.min() - margin, held.max() + 2 * margin
-        self.columns = (delays >= self.low) & (delays <= self.high)
         middle = len(moving) // 2
         reach = max(round(1.5 * np.abs(rows - middle).max()), 16) if rows.size else middle
+        if (job := profile._job) is not None:
+            first = min(summary["first_delay_s"], 0.0) if summary["relative_to"] else summary["first_delay_s"]
+            held = np.r_[paths, first, first + job.max_delay]
+            margin = max(_JOB_MARGIN_CELLS * summary["resolution_s"], _JOB_MARGIN * np.ptp(held))
+            self.low, self.high = held.min() - margin, held.max() + margin
+            if summary["carrier_hz"] and len(moving) > 1:
+                shifts = np.array([path["doppler_hz"] for path in profile.paths])
+                strongest = shifts[np.argmax([path["gain_db"] for path in profile.paths])]
+                fastest = max(job.motion_drift * summary["carrier_hz"], np.abs(shifts - strongest).max())
+                steps = fastest / (arrays["map_doppler_hz"][1] - arrays["map_doppler_hz"][0])
+                reach = math.ceil(max((1 + _JOB_MARGIN) * steps, steps + _JOB_MARGIN_CELLS, _MARGIN))
+        self.columns = (delays >= self.low) & (delays <= self.high)
         self.shifts = slice(max(middle - reach, 0), middle + reach + 1)
 
         # Without a reference, where the first path lies says nothing of the channel.

@@ -1,4 +1,4 @@
-"""The delay-Doppler map of a search, zoomed to its paths, with a profile along each axis."""
+"""The delay-Doppler map of a search, zoomed to the job or to its paths, with a profile along each axis."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ from ddsdr.errors import InputError
 from ddsdr.measure.searching import Search
 from ddsdr.measure.summaries.text import verdict
 from ddsdr.model.arrays import Array
+from ddsdr.model.job import Job
 from ddsdr.plot.notebook import notebook_figure
 from ddsdr.plot.picture_file import printable
-from ddsdr.plot.tracks import pilot_label, seconds_unit
+from ddsdr.plot.tracks import metres_unit, pilot_label, seconds_unit
 from ddsdr.receiver.fit.likelihood import wrap
 
 if TYPE_CHECKING:
@@ -26,12 +27,15 @@ if TYPE_CHECKING:
 _DRAWN_CELLS = (200, 300)  # fewer than the picture's pixels, so that drawing drops no peak
 _RANGE_DB = 40
 _MARGIN_CELLS, _MARGIN_SHARE = 8, 0.25  # around the paths: resolution cells, or a share of their spread
+_JOB_MARGIN, _JOB_MARGIN_CELLS = 0.1, 1.25  # the same around what a job asks for
 _MOST_FULL_LABELS = 5
 
 
 def plot_search(search: Search) -> Figure:
     """Draw the delay-Doppler map of a result of `search`, as `ddsdr acquire --plot` does.
 
+    The axes cover the `max_range` and `max_speed` of the pilot's job, if it has one. A plain carrier has no
+    range axis, and a sweep that was played once has none for speed.
     Of several pilots it draws each one's score, and the paths of those that were found.
 
     Args:
@@ -50,6 +54,8 @@ def plot_search(search: Search) -> Figure:
     if search.acquisition.map is None:
         return _overview(search)
     found, view = search.acquisition, _View(search, search.acquisition.map)
+    if search._is_tone or len(search.acquisition.map.dopplers) == 1:
+        return _cut_figure(search, view)
     power = view.power
     row, column = np.unravel_index(power.argmax(), power.shape)
     top = float(_decibels(power[row, column]))
@@ -64,7 +70,7 @@ def plot_search(search: Search) -> Figure:
     above = uppermost = figure.add_subplot(grid[-2, 0], sharex=middle)
     beside = figure.add_subplot(grid[-1, 1], sharey=middle)
 
-    half_bin = 0.25 / (found.periods * found.sampling.period) / view.hertz
+    half_bin = 0.25 / (found.periods * found.sampling.period) / abs(view.hertz)
     extent = (*_edges(view.across, 0.5), *_edges(view.up, half_bin))
     drawn = middle.imshow(
         image, origin="lower", aspect="auto", extent=extent, interpolation="nearest", vmin=bottom, vmax=top
@@ -86,9 +92,35 @@ def plot_search(search: Search) -> Figure:
         uppermost = figure.add_subplot(grid[0, 0])
         _draw_whole_period(uppermost, search.acquisition.map, view.columns, levels)
 
+    _add_titles(figure, uppermost, search)
+    return figure
+
+
+def _add_titles(figure: Figure, uppermost: Axes, search: Search) -> None:
     figure.suptitle(printable(Path(search.summary["capture"]).name), parse_math=False)
     outcome = "found" if search.detected else "not found"
     uppermost.set_title(f"{outcome}: {verdict(search.summary)}", fontsize="small")
+
+
+def _cut_figure(search: Search, view: _View) -> Figure:
+    """A map with only one axis is a curve."""
+    axis = int(search._is_tone)
+    places, label = (view.up, view.up_label) if axis else (view.across, view.across_label)
+    levels = _decibels(view.power.max(axis=axis))
+    figure = notebook_figure(8, 4.5)
+    panel = figure.subplots()
+    panel.plot(places, levels, linewidth=0.9)
+    for index, place in enumerate(view.places[:, axis]):
+        level = float(np.interp(place, places, levels))
+        panel.plot(place, level, "o", markersize=10, markerfacecolor="none", markeredgecolor="red")
+        panel.annotate(str(index), (place, level), (0, 8), textcoords="offset points", ha="center")
+    top = float(levels.max())
+    bottom = max(min(float(np.median(levels)), top - _RANGE_DB / 2) - 10, top - 2 * _RANGE_DB)
+    panel.set(xlabel=label, ylabel="power over the mean (dB)", ylim=(bottom, top + 8))
+    panel.margins(x=0)
+    panel.grid(alpha=0.3)
+    panel.ticklabel_format(useOffset=False, style="plain")
+    _add_titles(figure, panel, search)
     return figure
 
 
@@ -109,10 +141,11 @@ def _overview(search: Search) -> Figure:
     bars.legend(fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 
     paths = [(label, path) for label, each in zip(labels, pilots, strict=True) for path in each["paths"]]
+    paths = [(label, {name: value or 0.0 for name, value in path.items()}) for label, path in paths]
     in_metres = bool(paths) and all("range_m" in path for _, path in paths)
     key = "range_m" if in_metres else "delay_s"
     reach = max((abs(path[key]) for _, path in paths), default=0.0)
-    unit, name = ((1e3, "km") if reach >= 1e4 else (1.0, "m")) if in_metres else seconds_unit(reach)
+    unit, name = metres_unit(reach) if in_metres else seconds_unit(reach)
     for label, path in paths:
         place = path[key] / unit, path["doppler_hz"]
         plane.plot(*place, "o", color="C0")
@@ -129,54 +162,82 @@ def _overview(search: Search) -> Figure:
 
 
 class _View:
-    """The part of the map around the paths, on the axes in which they are reported.
+    """The part of the map that holds the paths and the job, on the axes in which they are reported.
 
     Attributes:
         across, up: the centres of its columns and rows, in the axes' units.
         places: each path's, likewise.
+        hertz: in one unit of `up`. It is negative for speed, which falls as Doppler rises.
     """
 
     def __init__(self, search: Search, whole: DelayDopplerMap) -> None:
         found, reported = search.acquisition, search.paths
         period, count = found.sampling.period, len(whole.delays)
         paths = np.array([(each.delay_s, each.doppler_hz) for each in found.paths[: len(reported)]])
-        paths = paths.reshape(-1, 2)
-        steps, rows, shift = np.arange(count), np.ones(len(whole.dopplers), bool), np.zeros(2)
+        paths, shift = np.nan_to_num(paths.reshape(-1, 2)), np.zeros(2)
+        job, carrier, metres = search._job, search.summary["carrier_hz"], search._metres
+        step = float(whole.delays[1] - whole.delays[0]) if count > 1 else period
+        if abs(count * step - period) > step:  # the response to one sweep is not one period long
+            period = count * step
+        cell = max(1 / found.sampling.bandwidth, step)
+        bin_width = float(np.diff(whole.dopplers).max(initial=1.0))
+        steps, rows = np.arange(count), np.ones(len(whole.dopplers), bool)
         if reported:
             paths[:, 0] = paths[0, 0] + wrap(paths[:, 0] - paths[0, 0], period)
-            steps = _steps_around(paths[:, 0] - whole.delays[0], period, count, found.sampling.bandwidth)
-            bin_width = float(np.diff(whole.dopplers).max(initial=1.0))
-            margin = max(_MARGIN_CELLS * bin_width, _MARGIN_SHARE * np.ptp(paths[:, 1]))
-            rows = (whole.dopplers >= paths[:, 1].min() - margin) & (
-                whole.dopplers <= paths[:, 1].max() + margin
+            shift = np.array([reported[0]["delay_s"] or 0.0, reported[0]["doppler_hz"] or 0.0]) - paths[0]
+            low, high = _with_margin(
+                paths[:, 0], cell, _job_delays(job, paths[:, 0], -shift[0]) if job else None
             )
+            width = min(count, math.ceil((high - low) / step) + 1)
+            # Columns are counted on past the period's ends, since paths may lie on both sides of one.
+            steps = np.arange(width) + round(((low + high) / 2 - whole.delays[0]) / step - (width - 1) / 2)
+        wanted = None
+        if job and carrier and (reported or not job.clock_error):
+            has_offset = job.clock_error and not search.summary["relative_to"]
+            wanted = (paths[0, 1] if has_offset else -shift[1]) + np.array(
+                [-1, 1]
+            ) * job.motion_drift * carrier
+        if reported or wanted is not None:
+            low, high = _with_margin(paths[:, 1], bin_width * (1 if wanted is None else 2), wanted)
+            rows = (whole.dopplers >= low) & (whole.dopplers <= high)
             rows |= not rows.any()
-            shift = np.array([reported[0]["delay_s"], reported[0]["doppler_hz"]]) - paths[0]
         self.columns = steps % count
         self.zoomed = len(steps) < count or not rows.all()
         self.power = whole.power[rows][:, self.columns]
         delays = whole.delays[self.columns] + steps // count * period + shift[0]
         dopplers = whole.dopplers[rows] + shift[1]
 
-        if (metres := search._metres) is None:
+        if metres is None:
             quantity, (unit, self.unit_name) = "delay", seconds_unit(0.999 * np.abs(delays).max())
         else:
-            far = np.abs(delays).max() * metres >= 1e4
-            quantity, unit, self.unit_name = "range", (1e3 if far else 1) / metres, "km" if far else "m"
-        self.hertz, doppler_name = (1e3, "kHz") if np.abs(dopplers).max() >= 2e3 else (1.0, "Hz")
+            metre, self.unit_name = metres_unit(np.abs(delays).max() * metres)
+            quantity, unit = "range", metre / metres
+        if metres and carrier and (job or search._is_tone):
+            self.hertz, self.up_label = -carrier / metres, "speed (m/s)"
+            dopplers, self.power = dopplers[::-1], self.power[::-1]
+        else:
+            self.hertz, doppler_name = (1e3, "kHz") if np.abs(dopplers).max() >= 2e3 else (1.0, "Hz")
+            self.up_label = f"Doppler ({doppler_name})"
         self.across, self.up = delays / unit, dopplers / self.hertz
         self.places = (paths + shift) / (unit, self.hertz)
         relative = f" relative to {name}" if reported and (name := search.summary["relative_to"]) else ""
         self.across_label = f"{quantity}{relative} ({self.unit_name})"
-        self.up_label = f"Doppler ({doppler_name})"
 
 
-def _steps_around(delays: Array, period: float, count: int, bandwidth: float) -> Array:
-    """Columns counted on past the period's ends, since paths may lie on both sides of one."""
-    step = period / count
-    margin = max(_MARGIN_CELLS * max(1 / bandwidth, step), _MARGIN_SHARE * np.ptp(delays))
-    width = min(count, math.ceil((np.ptp(delays) + 2 * margin) / step))
-    return np.arange(width) + round((delays.min() + delays.max()) / 2 / step - width / 2)
+def _job_delays(job: Job, delays: Array, zero: float) -> Array:
+    """From `zero` to the job's range. Paths outside that show an unknown offset, so it moves to hold them."""
+    if zero <= delays.min() and delays.max() <= zero + job.max_delay:
+        return np.array([zero, zero + job.max_delay])
+    spare = max(job.max_delay - np.ptp(delays), 0.0)
+    return np.asarray(delays.min() - spare / 4 + np.array([0, job.max_delay]))
+
+
+def _with_margin(paths: Array, cell: float, job: Array | None) -> tuple[float, float]:
+    """The ends of an axis that holds the paths, and the job's span if there is one."""
+    held = paths if job is None else np.r_[paths, job]
+    cells, share = (_MARGIN_CELLS, _MARGIN_SHARE) if job is None else (_JOB_MARGIN_CELLS, _JOB_MARGIN)
+    margin = max(cells * cell, share * np.ptp(held))
+    return float(held.min() - margin), float(held.max() + margin)
 
 
 def _mark_paths(panel: Axes, view: _View) -> None:

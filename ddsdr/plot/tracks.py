@@ -1,10 +1,11 @@
-"""Delay, Doppler, displacement, SNR and misfit against time, with error bands."""
+"""Range and speed, or delay and Doppler, with displacement, SNR and misfit against time."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,30 @@ _UNITS = {-12: "ps", -9: "ns", -6: "µs", -3: "ms", 0: "s"}
 _BAND_SIGMAS = 2
 _NOTABLE_SHARE = 0.05  # of the time; one short window's misfit is noisy
 _DRIFT_HIDES_ERRORS = 100  # a track that spans this many standard deviations also gets a close-up
+_COLOURS = (*range(0, 20, 2), *range(1, 20, 2))  # of matplotlib's tab20: its dark ones, then its light ones
+
+
+class _Quantity(NamedTuple):
+    """What a panel shows: its name, its column, and that of its errors."""
+
+    name: str
+    column: str
+    std: str
+
+    def unit(self, size: float) -> tuple[float, str]:
+        if self.name in ("speed", "Doppler"):
+            return 1.0, "m/s" if self.name == "speed" else "Hz"
+        return metres_unit(size) if self.name == "range" else seconds_unit(size)
+
+
+_RANGE, _DELAY = _Quantity("range", "range_m", "range_std_m"), _Quantity("delay", "delay_s", "delay_std_s")
+_SPEED = _Quantity("speed", "speed_mps", "speed_std_mps")
+_DOPPLER = _Quantity("Doppler", "doppler_hz", "doppler_std_hz")
+
+
+def metres_unit(size: float) -> tuple[float, str]:
+    """The unit that suits `size` metres: its length and its name."""
+    return (1e3, "km") if size >= 1e4 else (1e-3, "mm") if 0 < size < 0.1 else (1.0, "m")
 
 
 def seconds_unit(size: float) -> tuple[float, str]:
@@ -34,6 +59,9 @@ def seconds_unit(size: float) -> tuple[float, str]:
 
 def plot_track(track: Track) -> Figure:
     """Draw a result of `track` against time, with ±2σ bands, as `ddsdr estimate --plot` does.
+
+    It shows range and speed where they are known, and else delay and Doppler. Each of a radar's tracks has
+    its own colour.
 
     Args:
         track: what `ddsdr.track` returned.
@@ -50,8 +78,10 @@ def plot_track(track: Track) -> Figure:
         raise InputError(f"plot_track takes a result of ddsdr.track, not {type(track).__name__}")
     pilots = {pilot_label(n, each.summary): each._bins for n, each in enumerate(track.pilots) if each._bins}
     first = track.pilots[0].summary
-    draw = _figure if first["arrivals"] is None else _arrivals_figure
-    return draw(pilots, Path(first["capture"]).name, first["relative_to"])
+    title, reference = Path(first["capture"]).name, first["relative_to"]
+    if first["arrivals"] is not None:
+        return _arrivals_figure(pilots, title, reference)
+    return _figure(pilots, title, reference, track.rows.dtype.names or ())
 
 
 def pilot_label(index: int, summary: dict[str, Any]) -> str:
@@ -61,9 +91,13 @@ def pilot_label(index: int, summary: dict[str, Any]) -> str:
 
 
 def _labelled(pilots: dict[str, TrackBins]) -> tuple[dict[str, dict[str, Array]], list[str]]:
-    """Each locked path's means by its label, and the labels of the pilots' strongest paths."""
-    tracks, leads = {}, []
+    """Each locked path's or radar track's means by its label, and the labels of the strongest paths."""
+    tracks, leads = dict[str, dict[str, Array]](), []
     for name, bins in pilots.items():
+        if bins.by_track:
+            owner = f"{name} " * (len(pilots) > 1)
+            tracks |= {f"{owner}track {number}": means for number, means in bins.tracks().items()}
+            continue
         for path in sorted(bins.counts):
             label = f"path {path}" if len(bins.counts) > 1 or path else ""
             label = f"{name} {label}".rstrip() if len(pilots) > 1 else label or "estimate"
@@ -72,46 +106,59 @@ def _labelled(pilots: dict[str, TrackBins]) -> tuple[dict[str, dict[str, Array]]
     return tracks, leads
 
 
-def _figure(pilots: dict[str, TrackBins], title: str, reference: str | None) -> Figure:
+def _figure(
+    pilots: dict[str, TrackBins], title: str, reference: str | None, columns: tuple[str, ...]
+) -> Figure:
+    from matplotlib import colormaps, colors
+
     tracks, leads = _labelled(pilots)
-    colours = {label: f"C{index}" for index, label in enumerate(tracks)}
+    palette = [colors.to_hex(colormaps["tab20"](index)) for index in _COLOURS]
+    colours = dict(zip(tracks, itertools.cycle(palette)))
     bins, alone = max(pilots.values(), key=lambda each: each.end), len(pilots) == 1
-    close_up = any(_drifts_far(tracks[label]) for label in leads)
-    moved = max((_largest(np.abs(track["displacement_m"])) for track in tracks.values()), default=0.0)
-    misfits = any(_misfit_is_notable(track["misfit_db"]) for track in tracks.values())
-    shown = {"delay": True, "close-up": close_up, "doppler": True, "moved": moved > 0, "snr": True}
-    names = [name for name, wanted in (shown | {"misfit": misfits}).items() if wanted]
+    place = _RANGE if _RANGE.column in columns else _DELAY
+    motion = _SPEED if _SPEED.column in columns else _DOPPLER
+    largest = _reach(tracks, place.column)
+    moved = _reach(tracks, "displacement_m")
+    shown = {
+        "place": not tracks or any(np.isfinite(track[place.column]).any() for track in tracks.values()),
+        "close-up": any(_drifts_far(tracks[label]) for label in leads),
+        "motion": True,
+        "moved": moved > 0,
+        "snr": True,
+        "misfit": any(_misfit_is_notable(track["misfit_db"]) for track in tracks.values()),
+    }
+    names = [name for name, wanted in shown.items() if wanted]
     figure = notebook_figure(8, 1.5 + 1.5 * len(names))
     panels = dict(zip(names, figure.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0], strict=True))
-    delay_panel, last_panel = panels["delay"], panels[names[-1]]
+    first_panel, last_panel = panels[names[0]], panels[names[-1]]
     metre, metre_name = (1.0, "m") if moved >= 1 else (1e-3, "mm")
     tick, time_name = seconds_unit(bins.end)
-    largest = max((np.nanmax(np.abs(t["delay_s"]) + t["delay_std_s"]) for t in tracks.values()), default=0)
-    unit, delay_name = seconds_unit(largest)
+    unit, unit_name = place.unit(largest)
 
     for label, track in tracks.items():
-        time, colour = track["time_s"] / tick, colours[label]
-        _draw(delay_panel, time, track["delay_s"] / unit, track["delay_std_s"] / unit, colour, label)
-        _draw(panels["doppler"], time, track["doppler_hz"], track["doppler_std_hz"], colour)
-        for name, values in (
-            ("moved", track["displacement_m"] / metre),
-            ("snr", track["snr_db"]),
-            ("misfit", track["misfit_db"]),
+        time = track["time_s"] / tick
+        for name, values, stds in (
+            ("place", track[place.column] / unit, track[place.std] / unit),
+            ("motion", track[motion.column], track[motion.std]),
+            ("moved", track["displacement_m"] / metre, None),
+            ("snr", track["snr_db"], None),
+            ("misfit", track["misfit_db"], None),
         ):
             if name in panels:
-                _draw(panels[name], time, values, None, colour)
-    if misfits:
+                _draw(panels[name], time, values, stds, colours[label], label)
+    if shown["misfit"]:
         panels["misfit"].axhline(0, color="grey", linewidth=0.8)  # where the model holds
-    if close_up:
-        _draw_close_up(panels["close-up"], {colours[label]: tracks[label] for label in leads}, tick)
+    if shown["close-up"]:
+        _draw_close_up(panels["close-up"], [(colours[label], tracks[label]) for label in leads], place, tick)
     if not tracks:
         never = "the pilot was never locked" if alone else "no pilot was ever locked"
-        delay_panel.text(0.5, 0.5, never, ha="center", transform=delay_panel.transAxes)
+        never = "no moving target was found" if bins.by_track else never
+        first_panel.text(0.5, 0.5, never, ha="center", transform=first_panel.transAxes)
 
     relative = "relative " if reference else ""
     labels = {
-        "delay": f"{relative}delay ({delay_name})",
-        "doppler": f"{relative}Doppler (Hz)",
+        "place": f"{relative}{place.name} ({unit_name})",
+        "motion": f"{relative}{motion.name} ({motion.unit(0)[1]})",
         "moved": f"displacement ({metre_name})",
         "snr": "SNR (dB)",
         "misfit": "misfit (dB)",
@@ -121,7 +168,7 @@ def _figure(pilots: dict[str, TrackBins], title: str, reference: str | None) -> 
         panel.set_ylabel(labels.get(name) or panel.get_ylabel())
         panel.grid(alpha=0.3)
         panel.ticklabel_format(useOffset=False, style="plain")
-        if alone:
+        if alone and not bins.by_track:  # an empty scene is no fault of a radar
             _shade_unlocked(panel, bins, tick)
     if bins.start is not None:
         last_panel.set_xlim(bins.start / tick, bins.end / tick)
@@ -133,17 +180,18 @@ def _figure(pilots: dict[str, TrackBins], title: str, reference: str | None) -> 
         notes.append(f"{absent} of {len(pilots)} pilots not found")
     if reference:
         notes.append(f"relative to {reference}")
+    handles, entries = first_panel.get_legend_handles_labels()
+    if bins.by_track and len(tracks) > len(palette):
+        notes.append(f"colours repeat after {len(palette)} tracks")
+        handles, entries = handles[: len(palette)], entries[: len(palette)]
     figure.suptitle(printable(title), parse_math=False)
-    delay_panel.set_title("; ".join(notes), fontsize="small")
-    if alone and (len(tracks) > 1 or bins.unlocked.any()):
-        delay_panel.legend(fontsize="small", ncols=4)
-    elif tracks and not alone:
+    first_panel.set_title("; ".join(notes), fontsize="small")
+    if alone and not bins.by_track:
+        if len(tracks) > 1 or bins.unlocked.any():
+            first_panel.legend(fontsize="small", ncols=4)
+    elif tracks:
         last_panel.legend(
-            *delay_panel.get_legend_handles_labels(),
-            fontsize="small",
-            ncols=5,
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.35),
+            handles, entries, fontsize="small", ncols=5, loc="upper center", bbox_to_anchor=(0.5, -0.35)
         )
     figure.align_ylabels(list(panels.values()))
     return figure
@@ -208,6 +256,10 @@ def _largest(values: Array) -> float:
     return float(values[np.isfinite(values)].max(initial=0.0))
 
 
+def _reach(tracks: dict[str, dict[str, Array]], column: str) -> float:
+    return max((_largest(np.abs(track[column])) for track in tracks.values()), default=0.0)
+
+
 def _misfit_is_notable(misfit: Array) -> bool:
     known = misfit[np.isfinite(misfit)]
     return bool(len(known) and np.mean(known >= NOTABLE_MISFIT_DB) >= _NOTABLE_SHARE)
@@ -219,23 +271,25 @@ def _drifts_far(track: dict[str, Array]) -> bool:
     return bool(len(delays) > 2 and typical > 0 and np.ptp(delays) > _DRIFT_HIDES_ERRORS * typical)
 
 
-def _draw_close_up(panel: Axes, by_colour: dict[str, dict[str, Array]], tick: float) -> None:
-    drawn = [(colour, track, _less_its_trend(track)) for colour, track in by_colour.items()]
-    reach = max(_largest(np.abs(left) + _BAND_SIGMAS * track["delay_std_s"]) for _, track, left in drawn)
-    unit, name = seconds_unit(reach)
+def _draw_close_up(
+    panel: Axes, tracks: list[tuple[str, dict[str, Array]]], place: _Quantity, tick: float
+) -> None:
+    drawn = [(colour, track, _less_its_trend(track, place)) for colour, track in tracks]
+    reach = max(_largest(np.abs(left) + _BAND_SIGMAS * track[place.std]) for _, track, left in drawn)
+    unit, name = place.unit(reach)
     for colour, track, left in drawn:
-        _draw(panel, track["time_s"] / tick, left / unit, track["delay_std_s"] / unit, colour)
-    panel.set_ylabel(f"delay less its\ntrend ({name})")
+        _draw(panel, track["time_s"] / tick, left / unit, track[place.std] / unit, colour)
+    panel.set_ylabel(f"{place.name} less its\ntrend ({name})")
 
 
-def _less_its_trend(track: dict[str, Array]) -> Array:
-    """The delay less a straight line through each unbroken stretch."""
-    time, residual = track["time_s"], track["delay_s"].copy()
+def _less_its_trend(track: dict[str, Array], place: _Quantity) -> Array:
+    """The range or delay less a straight line through each unbroken stretch."""
+    time, residual = track["time_s"], track[place.column].copy()
     # A jump, as when samples are lost, can hide inside a bin. It shows as a kink far sharper than most.
     spans = np.diff(time)
     kinks = np.abs(np.diff(np.diff(residual) / spans) * spans[1:])
     if np.isfinite(kinks).any():
-        residual[1:-1][kinks > 20 * np.nanmedian(np.maximum(kinks, track["delay_std_s"][1:-1]))] = np.nan
+        residual[1:-1][kinks > 20 * np.nanmedian(np.maximum(kinks, track[place.std][1:-1]))] = np.nan
     for stretch in _finite_runs(residual):
         centred = time[stretch] - time[stretch].mean()
         residual[stretch] -= residual[stretch].mean()

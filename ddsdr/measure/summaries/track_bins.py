@@ -8,24 +8,30 @@ from ddsdr.model.arrays import Array
 
 BINS = 2048
 COLUMNS = ("time_s", "delay_s", "doppler_hz", "snr_db", "delay_std_s", "doppler_std_hz", "stretch")
-_SOMETIMES = ("displacement_m", "misfit_db")  # a locked row may lack these
+# A locked row may lack these.
+_SOMETIMES = ("displacement_m", "misfit_db", "range_m", "range_std_m", "speed_mps", "speed_std_mps")
 
 
 class TrackBins:
     """A bin starts as one window, and doubles in width whenever the run outgrows the bins.
+
+    Args:
+        by_track: no bin mixes two of a radar's tracks. Where two fall into one, it keeps the newer.
 
     Attributes:
         counts: for each path, its locked rows in each bin.
         unlocked: the windows in each bin whose strongest path is not locked.
     """
 
-    def __init__(self, window: float) -> None:
+    def __init__(self, window: float, by_track: bool = False) -> None:
+        self.by_track = by_track
         self.window = self.width = window
         self.start: float | None = None
         self.end = 0.0
         self.counts: dict[int, Array] = {}
         self.unlocked = np.zeros(BINS)
         self._sums: dict[int, Array] = {}
+        self._owners: dict[int, Array] = {}  # for each path, the track in each bin
 
     def add(self, rows: Array) -> None:
         if not len(rows):
@@ -40,6 +46,11 @@ class TrackBins:
         self.unlocked += np.bincount(index[~locked & (rows["path"] == 0)], minlength=BINS)
         for path in np.flatnonzero(np.bincount(rows["path"][locked])).tolist():
             chosen = locked & (rows["path"] == path)
+            if self.by_track:
+                owners = self._owners.get(path, np.zeros(BINS, np.int64)).copy()
+                np.maximum.at(owners, index[chosen], rows["track"][chosen])
+                self._hand_over(path, owners)
+                chosen &= rows["track"] == owners[index]
             at = index[chosen]
             sums = [np.bincount(at, rows[name][chosen], BINS) for name in COLUMNS]
             for name in _SOMETIMES:
@@ -51,8 +62,10 @@ class TrackBins:
 
     def means(self, path: int) -> dict[str, Array]:
         """Each column's mean in each bin that has rows, with one NaN wherever the track is broken."""
+        return self._means(path, np.flatnonzero(self.counts[path]))
+
+    def _means(self, path: int, filled: Array) -> dict[str, Array]:
         counts = self.counts[path]
-        filled = np.flatnonzero(counts)
         always, sometimes = np.split(self._sums[path][:, filled], [len(COLUMNS)])
         known = np.where(sometimes[1::2] > 0, sometimes[1::2], np.nan)
         means = np.vstack([always / counts[filled], sometimes[::2] / known])
@@ -65,7 +78,29 @@ class TrackBins:
         columns["displacement_m"][(stretch % 1 > 0) | (np.diff(stretch, append=np.nan) > 0)] = np.nan
         return columns
 
+    def tracks(self) -> dict[int, dict[str, Array]]:
+        """The same for each of a radar's tracks, whichever paths it has been."""
+        parts: dict[int, list[dict[str, Array]]] = {}
+        for path, owners in self._owners.items():
+            for number in np.unique(owners[self.counts[path] > 0]).tolist():
+                parts.setdefault(number, []).append(self._means(path, np.flatnonzero(owners == number)))
+        return {
+            number: {name: np.concatenate([np.r_[np.nan, part[name]] for part in own])[1:] for name in own[0]}
+            for number, own in sorted(parts.items())
+        }
+
+    def _hand_over(self, path: int, owners: Array) -> None:
+        """Empty the bins that pass to another track."""
+        if path in self._owners:
+            taken = owners != self._owners[path]
+            self.counts[path][taken] = self._sums[path][:, taken] = 0
+        self._owners[path] = owners
+
     def _double(self) -> None:
+        for path, owners in self._owners.items():
+            newer = np.maximum(owners[::2], owners[1::2])
+            self._hand_over(path, np.repeat(newer, 2))
+            self._owners[path] = np.r_[newer, np.zeros_like(newer)]
         self.width *= 2
         self.unlocked = _merge_pairs(self.unlocked)
         for path in self.counts:
