@@ -12,6 +12,7 @@ _MODULES = {
     "EstimatesFileSink": "estimates_file_sink",
     "PilotSource": "pilot_source",
     "PreambleTagger": "preamble_tagger",
+    "RangeDopplerMap": "range_doppler_map",
     "rows_from_message": "messages",
 }
 

@@ -132,6 +132,7 @@ documentation: |-
   Frequency Offset: where the pilot sits in the input.
   Invert Spectrum: for a radio that swaps I and Q.
   Ignore Timestamps: count samples, and take no tag for a gap.
+  Log Searches and Locks: logs each search, lock, refusal and loss with its figures, as "ddsdr estimate -v" does.
   False-Alarm Probability: for one whole search, or with Bursts for each second.
   Carrier: the pilot's radio frequency, which gives range, speed and displacement. By default it comes from an rx_freq tag on the first sample, else from the pilot.
   Two-Way: halves those three, for a signal that goes there and back. It needs a Carrier or a Propagation Speed, here or in the pilot; an rx_freq tag comes too late for it.
@@ -141,7 +142,7 @@ documentation: |-
 
   The float outputs carry one item a window, in seconds, hertz, decibels, radians, metres and metres a second. Range and speed are NaN while they lack a carrier. While following, the estimates are NaN where "locked" is 0. Any output may stay unconnected.
 
-  Each message on "estimates" is a dictionary of equally long vectors: time_s, delay_s, doppler_hz, delay_std_s, doppler_std_hz, gain_db, phase_rad, snr_db, locked, path, sample (the input offset of the window's first sample), misfit_db, delay_floor_s, phase_cycles and stretch; with a carrier also range_m, range_std_m, speed_mps, speed_std_mps and displacement_m. If the input has rx_time tags, rx_time is the radio's time at time_s = 0.
+  Each message on "estimates" is a dictionary of equally long vectors: time_s, delay_s, doppler_hz, delay_std_s, doppler_std_hz, gain_db, phase_rad, snr_db, locked, path, sample (the input offset of the window's first sample), misfit_db, delay_floor_s, phase_cycles, stretch and track; with a carrier also range_m, range_std_m, speed_mps, speed_std_mps and displacement_m. If the input has rx_time tags, rx_time is the radio's time at time_s = 0.
 
   A jump in rx_time, as after an overflow, is a gap, if the pilot's timing agrees. A change of rx_freq is a boundary, and so is a run of NaN.
 
