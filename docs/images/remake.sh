@@ -61,6 +61,12 @@ profile() {
     keep hall.png profile.png
 }
 
+radar() {
+    follow radar
+    keep people.png radar-tracks.png
+    keep map.png radar-map.png
+}
+
 gnuradio() {
     python -c "import gnuradio.gr" 2>/dev/null || { echo "gnuradio: skipped without GNU Radio"; return; }
     export HOME=$PWD
@@ -72,7 +78,7 @@ gnuradio() {
     keep shot.png gnuradio-loopback.png
 }
 
-(($#)) || set -- demo pilots pareto montecarlo reproduce gps profile gnuradio
+(($#)) || set -- demo pilots pareto montecarlo reproduce gps profile radar gnuradio
 for picture; do
     (cd "$(mktemp -d -p "$scratch")" && "$picture")
 done
