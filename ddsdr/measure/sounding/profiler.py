@@ -260,7 +260,8 @@ class Profiler:
             _, total, fit, count = self._part or (key, np.zeros(1), np.zeros(1), 0)
             own, correction = sounding.strongest_fit(periods)
             total = total + self._framer(estimate, self._place, correction) * estimate.count
-            self._part = key, total, fit + own * estimate.count, count + estimate.count
+            fit, count = fit + own * estimate.count, count + estimate.count
+            self._part = key, total, fit, count
             self._frame_time = (sounding.samples_of(periods)[1] - count / 2) / sounding.rate
 
     def _end_frame(self) -> None:
