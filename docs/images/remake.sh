@@ -67,6 +67,12 @@ ranging() {
     keep yard.png
 }
 
+radar() {
+    follow radar
+    keep people.png radar-tracks.png
+    keep map.png radar-map.png
+}
+
 gnuradio() {
     python -c "import gnuradio.gr" 2>/dev/null || { echo "gnuradio: skipped without GNU Radio"; return; }
     export HOME=$PWD
@@ -78,7 +84,7 @@ gnuradio() {
     keep shot.png gnuradio-loopback.png
 }
 
-(($#)) || set -- demo pilots pareto montecarlo reproduce gps profile ranging gnuradio
+(($#)) || set -- demo pilots pareto montecarlo reproduce gps profile ranging radar gnuradio
 for picture; do
     (cd "$(mktemp -d -p "$scratch")" && "$picture")
 done
