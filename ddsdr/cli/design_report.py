@@ -193,7 +193,7 @@ def _clocks(pilot: Pilot, scenario: Scenario, threshold_db: float | None) -> str
     return (
         "Not shared, so their error reads as speed and as a drift in range, and cannot be told from "
         f"motion. Resolution and the scatter of rows stay as above.{cost} {offset} For true values, share "
-        "a clock, or use --reference-channel or --relative-to-first-path."
+        "a clock, use --reference-channel or --relative-to-first-path, or send both ways for ddsdr locate."
     )
 
 

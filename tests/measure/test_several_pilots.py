@@ -44,7 +44,9 @@ def files(cli, air):
 def test_a_weak_pilot_is_followed_beside_a_strong_one(air):
     result = ddsdr.track(air, [ABSENT, WEAK, STRONG], RATE, max_doppler=500)
     rows = result.rows
-    assert rows.dtype.names == (*ddsdr.ROW.names, "pilot") and (np.diff(rows["sample"]) >= 0).all()
+    assert (
+        rows.dtype.names == (*ddsdr.ROW.names[:-1], "pilot", "track") and (np.diff(rows["sample"]) >= 0).all()
+    )
     assert [each.detected for each in result.pilots] == [False, True, True] and result.detected
     assert [each["pilot"] for each in result.summary["pilots"]] == ["a", "b", "c"]
     assert result.summary["rows"] == len(rows) == sum(len(each.rows) for each in result.pilots)
@@ -82,7 +84,7 @@ def test_a_folder_gives_one_table(cli, files):
     assert ddsdr.search("air", "set", max_doppler=500).pilots[1].paths[0]["range_m"] > 3e4
 
     done = cli("estimate", *flags, "set")
-    assert done.status == 0 and done.out.partition("\n")[0].endswith(",displacement_m,pilot")
+    assert done.status == 0 and done.out.partition("\n")[0].endswith(",displacement_m,pilot,track")
     assert "1 pilot: 0 (set/a)" in done.err and done.err.count("path 0") == 2
     assert cli("estimate", *flags, "set", "--summary", "set/b.sigmf-meta").status == 2
     ddsdr.write_recording("quiet", noise(), RATE)

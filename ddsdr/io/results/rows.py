@@ -22,6 +22,10 @@ _FORMATS = {suffix: name for name, suffix in SUFFIXES.items()} | {".ndjson": "js
 
 # These can be ten orders of magnitude larger than their errors.
 _LONG_COLUMNS = {
+    "distance_m",
+    "x_m",
+    "y_m",
+    "z_m",
     "time_s",
     "delay_s",
     "doppler_hz",

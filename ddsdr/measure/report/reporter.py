@@ -98,6 +98,7 @@ class Reporter:
             metres=self.metres,
             bursts=self._setup.bursts,
             pause=self._config.waveform.period - self._config.waveform.gate,
+            is_radar=self._config.remove_clutter,
             has_delay=not (self._config.remove_clutter and self._config.waveform.is_tone),
         )
 

@@ -41,6 +41,7 @@ class Summary:
         bursts: each row is an arrival by itself, so there are no stretches, jumps or drift.
         pause: the seconds between pulses, which a stretch neither starts nor ends with.
         has_delay: false for a plain carrier.
+        is_radar: a window is locked if it has any target, and not only path 0.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Summary:
         bursts: bool = False,
         pause: float = 0.0,
         has_delay: bool = True,
+        is_radar: bool = False,
     ) -> None:
         self.arrivals = Arrivals() if bursts else None
         self.tracks = TargetTracks()
@@ -65,7 +67,7 @@ class Summary:
         self._as_measured = Cutter(sampling, independent=independent) if relative else None
         self._shift = Trajectory()  # Doppler over carrier
         self._sampling, self._metres, self._pause = sampling, metres, pause
-        self._in_outage, self._has_delay = False, has_delay
+        self._in_outage, self._has_delay, self._is_radar = False, has_delay, is_radar
         self._cutters = defaultdict[int, Cutter](
             lambda: Cutter(sampling, independent=independent, wrapped=wrapped)
         )
@@ -86,7 +88,8 @@ class Summary:
             self._take(path, self._cutters[path].push(points))
         if not strongest.any():
             return
-        self._add_lock(measured["time_s"][strongest], locked[strongest])
+        by_window = np.logical_or.reduceat(locked, np.flatnonzero(strongest))
+        self._add_lock(measured["time_s"][strongest], by_window if self._is_radar else locked[strongest])
         chosen = strongest & (measured["locked"] == 1)
         if self._as_measured is not None:
             points = points_of(measured, measured, chosen, self._sampling, self.boundaries, carrier)

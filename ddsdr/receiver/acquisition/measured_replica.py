@@ -12,15 +12,18 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
 from ddsdr.receiver import empirical
 from ddsdr.receiver.acquisition.lock import Lock
 from ddsdr.receiver.channel.analysis import ChannelAnalysis
 from ddsdr.receiver.channel.dwell import Dwell
+from ddsdr.receiver.channel.estimate import ChannelEstimate
 from ddsdr.receiver.channel.path_model import fit_paths
 from ddsdr.receiver.channel.pull_in import pull_in
 
 _TEMPLATE_NOISE = 0.1  # of the misfit: an average with more noise in it than this is no better replica
+_RIDGE = 0.05  # of the strongest harmonic's power, in the deconvolution
 
 
 def with_measured_replica(lock: Lock) -> Lock:
@@ -31,6 +34,8 @@ def with_measured_replica(lock: Lock) -> Lock:
     is_clear = estimate.noise.rank * estimate.noise.power < _TEMPLATE_NOISE * analysis.tracked.misfit
     has_strong_periods = dwell.loop.slice_periods == 1 and estimate.noise.is_known
     if not is_alone or analysis.share >= empirical.REVERBERANT_SHARE or not (is_clear or has_strong_periods):
+        return lock
+    if not _is_reverberation(estimate):
         return lock
     starts = [dwell] * is_clear
     if has_strong_periods:  # the ideal path may have aligned them badly, which blurs their average
@@ -47,6 +52,15 @@ def has_outlived_its_replica(analysis: ChannelAnalysis) -> bool:
     """Whether the channel has changed so much that one ideal path fits it better again."""
     estimate = analysis.tracked.estimate
     return estimate.replica.measured is not None and estimate.residual_energy > analysis.tracked.residual
+
+
+def _is_reverberation(estimate: ChannelEstimate) -> bool:
+    """Whether what repeats compresses to delays near the strongest path's, as no other signal would."""
+    power = np.abs(estimate.pilot) ** 2
+    response = estimate.sums * estimate.pilot.conj() / (power + _RIDGE * power.max())
+    profile, delays = np.abs(fft.ifft(response)) ** 2, fft.fftfreq(estimate.size)
+    is_near = (delays > -empirical.REVERBERATION / 4) & (delays < empirical.REVERBERATION)
+    return bool(profile[is_near].sum() > empirical.SHARE_WITH_ECHOES * profile.sum())
 
 
 def _first_period(dwell: Dwell) -> Dwell:

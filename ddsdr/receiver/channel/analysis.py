@@ -119,7 +119,7 @@ def analyze_channel(
     if (harmonics := distortion_in(resolved)) is not None:
         distorted, (tracked, resolved) = tracked, models(estimate.without(harmonics))
         distortion = max(distorted.residual - tracked.residual, 0.0)
-    variances, is_dense = delay_bias(tracked, resolved, paths.powers, paths.is_still), False
+    variances, is_dense = delay_bias(tracked, resolved, paths.powers, paths.is_still, distortion), False
     if distortion or estimate.replica.measured is not None:  # the loop has fitted something else than these
         variances[paths.is_still] += (tracked.delays - paths.lags[paths.is_still]) ** 2
     first = hypothesis.reported[0]

@@ -22,17 +22,21 @@ from ddsdr.receiver.probabilities import NEAR_ECHO_LLR
 _NEAR_TAPS = np.array([-1.5, -0.75, -0.25, 0.25, 0.75, 1.5])  # in cells: echoes here bias the delay in full
 
 
-def delay_bias(tracked: PathModel, resolved: PathModel, powers: Array, is_still: Array) -> Array:
+def delay_bias(
+    tracked: PathModel, resolved: PathModel, powers: Array, is_still: Array, distortion: float = 0.0
+) -> Array:
     """Its variance in seconds², for each path of a track.
 
     Args:
         tracked, resolved: the track's still paths, and all that can be told apart.
         powers, is_still: of each path of the track.
+        distortion: the energy that was explained as the radios' own. Its bias changes as the paths move.
     """
     estimate = tracked.estimate
     unit_energy = tracked.energies[0] / max(abs(tracked.gains[0]) ** 2, 1e-300)
     per_misfit = 1 / (2 * unit_energy * (2 * math.pi * estimate.replica.rms_bandwidth) ** 2)
     far = tracked.misfit * min(empirical.SIDELOBE_LEAKAGE / tracked.likelihood.dimensions, 1.0)
+    far += distortion / tracked.likelihood.dimensions
     near = np.array([_near_misfit(tracked, delay) for delay in tracked.delays])
     shifts = np.array([_shift(tracked, resolved, index) for index in range(len(tracked.delays))])
     dilution = np.ones(1)

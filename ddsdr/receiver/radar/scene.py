@@ -23,7 +23,7 @@ from ddsdr.receiver.error_budget import ErrorBudget, Term
 from ddsdr.receiver.fit.grid import GRID_SHARE
 from ddsdr.receiver.fit.likelihood import wrap
 from ddsdr.receiver.front.buffer import Block
-from ddsdr.receiver.probabilities import CLEAR_SIGMAS, LIKELY_SIGMAS, TRACKED_TARGET_LLR, llr
+from ddsdr.receiver.probabilities import CLEAR_SIGMAS, TRACKED_TARGET_LLR, llr
 from ddsdr.receiver.radar.interval import LEAST_ROWS, Interval, Layout, Target
 
 _MARGIN_CELLS = 3  # of Doppler beyond the span, so that a target just outside it is fitted away
@@ -223,7 +223,7 @@ class _Map:
             if count >= _FEWEST_REFERENCE_CELLS:
                 # The median of n exponential cells scatters by 1/(ln 2·√n) of itself.
                 mean, scatter = _mean_by_median(cells), 1 / (math.log(2) * math.sqrt(count))
-                if mean > self._floor * (1 + LIKELY_SIGMAS * scatter) or layout.config.waveform.is_tone:
+                if mean > self._floor * (1 + CLEAR_SIGMAS * scatter) or layout.config.waveform.is_tone:
                     noise = max(noise, mean * (1 + scatter))
         return noise
 

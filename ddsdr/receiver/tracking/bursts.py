@@ -1,8 +1,8 @@
 """A row for each arrival of a preamble, at any times and levels.
 
 The normalized matched filter of `detection.pulses` finds the peaks, `acquisition.arrival` tells which are
-arrivals, and the tracking loop fits each as one slice. The posterior over the places where it could lie gives
-the error budget's term for ambiguity.
+arrivals, and the tracking loop fits each as one slice. The posterior over the places where it could lie
+widens its errors.
 """
 
 from __future__ import annotations
@@ -125,8 +125,8 @@ class BurstStage:
         lags = (block.first + matcher.onset(contenders.places)) / rate - waveform.onset - rows["delay_s"]
         is_far = np.abs(lags) * rate * matcher.phases > 1
         shifts = contenders.dopplers - rows["doppler_hz"]
-        budget.add(
-            Term.AMBIGUITY, delay=posterior.mean(is_far * lags**2), doppler=posterior.mean(is_far * shifts**2)
+        budget.add(  # noise picks among them anew in each burst, so this averages down
+            Term.THERMAL, delay=posterior.mean(is_far * lags**2), doppler=posterior.mean(is_far * shifts**2)
         )
         if waveform.has_ridge:
             cells = self._slide(block, int(contenders.places[0]) // matcher.phases)
