@@ -30,13 +30,14 @@ def delay_bias(
     Args:
         tracked, resolved: the track's still paths, and all that can be told apart.
         powers, is_still: of each path of the track.
-        distortion: the energy that was explained as the radios' own. Its bias changes as the paths move.
+        distortion: the energy that was explained as the radios' own. Its bias is known for one path,
+            but changes with the phases between several.
     """
     estimate = tracked.estimate
     unit_energy = tracked.energies[0] / max(abs(tracked.gains[0]) ** 2, 1e-300)
     per_misfit = 1 / (2 * unit_energy * (2 * math.pi * estimate.replica.rms_bandwidth) ** 2)
     far = tracked.misfit * min(empirical.SIDELOBE_LEAKAGE / tracked.likelihood.dimensions, 1.0)
-    far += distortion / tracked.likelihood.dimensions
+    far += distortion / tracked.likelihood.dimensions * (len(powers) > 1)
     near = np.array([_near_misfit(tracked, delay) for delay in tracked.delays])
     shifts = np.array([_shift(tracked, resolved, index) for index in range(len(tracked.delays))])
     dilution = np.ones(1)
