@@ -128,12 +128,8 @@ RESIDUAL_JUMP, HARMLESS_RESIDUAL = 1.25, 0.02
 CLEAR_SLICE_EN0 = 16.0
 # In cycles. A sudden step of the phase, or an uncertainty, of this size breaks the count.
 CYCLE_SLIP = 0.1
-# In cycles over a slice. A frequency that is known less well is left to a longer search.
-PULL_IN_CYCLES = 0.15
 # In cycles over a slice: what echoes and filters may do to the frequency that is measured inside it.
 OWN_FREQUENCY_BIAS = 0.1
-# DC's mean must hold this share of what was fitted as DC. Less is something else near its frequency.
-STEADY_DC_SHARE = 0.05
 # A larger change of the residual's power against the pilot's has the channel estimated again at once.
 RESIDUAL_CHANGE = 0.04
 

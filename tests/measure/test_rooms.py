@@ -176,3 +176,19 @@ def test_an_iq_image_that_beats_slowly_is_within_a_stretch_s_doppler_error(phase
     samples = clean + 0.03 * np.exp(1j * phase) * clean.conj()
     (stretch,) = ddsdr.track(samples, pilot, 2e6, coherent_periods=5).summary["stretches"]
     assert abs(stretch["doppler_hz"] - 2.0) < 3 * stretch["doppler_std_hz"] < 1
+
+
+def test_a_pilot_s_empty_harmonics_leave_no_false_floor_in_the_delay_spread():
+    rng = np.random.default_rng(7)
+    pilot = ddsdr.Pilot(
+        np.exp(2j * np.pi * rng.random(129)) * ~np.isin(np.arange(129), [50, 71, 80]), 129e-6, 1e6
+    )
+    delays = 30e-6 + np.sort(rng.uniform(0, 12e-6, 60))
+    gains = rng.normal(size=(60, 2)) @ [1, 1j]
+    response = np.exp(-2j * np.pi * np.outer(pilot.frequencies, delays)) @ gains
+    full = ddsdr.Pilot(np.exp(2j * np.pi * rng.random(129)), 129e-6, 1e6)
+    holed, whole = (
+        ddsdr.profile(periods_of(each.coefficients * response, 40), each, 1e6, paths=1, remove_dc=False)
+        for each in (pilot, full)
+    )
+    assert holed.summary["rms_delay_spread_s"] == pytest.approx(whole.summary["rms_delay_spread_s"], rel=0.05)

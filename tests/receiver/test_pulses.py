@@ -192,3 +192,16 @@ def test_a_pulse_just_outside_the_span_is_not_locked_on_its_alias():
     rows = result.rows[result.rows["locked"] == 1]
     assert (np.abs(rows["doppler_hz"] - doppler) < 5 * rows["doppler_std_hz"]).all()
     assert len(rows) or "outside" in result.summary["failure"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_data_after_a_pulse_is_no_earlier_path(seed):
+    rng, pilot = np.random.default_rng(seed), ddsdr.nr_pss(2)
+    pulse = pilot.samples(7.68e6) / np.sqrt(pilot.power)
+    samples = 0.004 * rng.normal(size=(8, 15360, 2)) @ [1, 1j]
+    samples[:, 5000 : 5000 + pulse.size] += pulse
+    samples[:, 5000 + pulse.size : 6000] += 0.7 * rng.normal(size=(8, 1000 - pulse.size, 2)) @ [1, 1j]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ddsdr.DdsdrWarning)
+        found = ddsdr.search(samples.ravel(), pilot, 7.68e6, pilot_period=2e-3, max_doppler=5e3, periods=1)
+    assert found.detected and found.summary["earlier_path"] is None

@@ -242,10 +242,6 @@ class CaptureSetup:
         if config.waveform.is_burst or config.remove_clutter:
             flag = "--bursts" if config.waveform.is_burst else "--remove-clutter"
             raise InputError(f"a channel is measured from all that repeats in every period; leave out {flag}")
-        if config.waveform.is_tone:
-            raise InputError(
-                "a plain carrier shows no delay; use a wider pilot, or estimate --remove-clutter"
-            )
         if config.receiver_rate is None and config.sampling.rate < config.sampling.bandwidth:
             config = replace(config, receiver_rate=config.sample_rate)
         return replace(self, config=replace(config, keeps_dwells=True))

@@ -12,10 +12,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from ddsdr.model.arrays import Array
-from ddsdr.model.fourier import harmonic_numbers, synthesize, turn
+from ddsdr.model.fourier import analyze, harmonic_numbers, synthesize, turn
 from ddsdr.model.noise import conjugate_gradients
 from ddsdr.receiver.channel.analysis import USUAL_PATHS
 from ddsdr.receiver.channel.bias import delay_bias
@@ -30,6 +30,7 @@ _STEPS = 3  # of the delay grid in each cell
 _TRUST = 0.01  # a harmonic with this share of the mean power is half measured and half taken from the paths
 _SHARED = 0.9  # the squared overlap past which two harmonics cannot be told apart
 _NOTABLE_OVERLAP = 0.1
+_CLEAR, _FILLING_STEPS = 10.0, 3  # the first is over the profile's median
 _DIMENSIONS_PER_PATH = 4
 _TRIED_DELAYS = 4  # undersampled, the sidelobes change with the timing
 
@@ -92,6 +93,11 @@ class Band:
 
     def over_delay(self, response: Array) -> Array:
         return synthesize(response * self._origin, self.lags.size, self.lags.size)
+
+    def over_frequency(self, amplitudes: Array) -> Array:
+        """The inverse of `over_delay`, inside the band."""
+        lines = analyze(amplitudes, self.lags.size, self.frequencies.size)
+        return np.asarray(lines * self._origin.conj() / self.lags.size)
 
     def filter(self, estimate: ChannelEstimate, trust: float) -> Array:
         """Takes an estimate's sums to tapered gains, without raising the noise of the weak harmonics far."""
@@ -191,7 +197,7 @@ class Still:
     @cached_property
     def amplitudes(self) -> Array:
         """The channel at the band's `lags`."""
-        return self.band.over_delay(self.band.taper * (self._modelled + self._trusted))
+        return np.asarray(self.band.over_delay(self.band.taper * self._modelled) + self._remainder_over_delay)
 
     @cached_property
     def noise(self) -> float:
@@ -208,7 +214,7 @@ class Still:
     def threshold(self) -> float:
         """The profile counts above this power: over the noise and the sidelobes, and within its range."""
         band = self.band
-        remainder = np.abs(band.over_delay(band.taper * self._trusted)).max() ** 2
+        remainder = np.abs(self._remainder_over_delay).max() ** 2
         return float(
             max(
                 band.range * np.abs(self.amplitudes).max() ** 2,
@@ -225,7 +231,7 @@ class Still:
         """
         if np.count_nonzero(np.diff(np.sort(self.lags)) * self.estimate.width < 1) > 1:
             return False
-        remainder = np.abs(self.band.over_delay(self.band.taper * self._trusted)) ** 2
+        remainder = np.abs(self._remainder_over_delay) ** 2
         return not self.model.misfit or bool(
             remainder.max() < self.band.range * np.abs(self.amplitudes).max() ** 2
         )
@@ -260,6 +266,22 @@ class Still:
     @cached_property
     def _trusted(self) -> Array:
         return self._remainder(_TRUST)
+
+    @cached_property
+    def _remainder_over_delay(self) -> Array:
+        """What the paths leave, at the band's `lags`.
+
+        Each harmonic that the pilot leaves nearly empty would spread a false floor over all delays. So it is
+        filled in from the delays that clearly hold power, in turn (Papoulis and Gerchberg's iteration).
+        """
+        band, ridge = self.band, _TRUST * self.band.mean_power
+        missing = ridge / (np.abs(self.estimate.pilot) ** 2 + ridge) * (band.taper > 0)
+        measured = filled = band.over_delay(band.taper * self._trusted)
+        power = np.abs(measured) ** 2
+        holds_power = ndimage.maximum_filter1d(power, _STEPS, mode="wrap") > _CLEAR * np.median(power)
+        for _ in range(_FILLING_STEPS):
+            filled = measured + band.over_delay(missing * band.over_frequency(filled * holds_power))
+        return filled
 
     def _remainder(self, trust: float) -> Array:
         """The response that the paths leave, by least squares with this ridge."""

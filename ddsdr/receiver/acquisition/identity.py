@@ -16,8 +16,7 @@ import numpy as np
 from ddsdr.model.fourier import turn
 from ddsdr.receiver import empirical
 from ddsdr.receiver.acquisition.shifts import ShiftSearch
-from ddsdr.receiver.channel.analysis import MOST_PATHS, ChannelAnalysis
-from ddsdr.receiver.channel.order import resolve
+from ddsdr.receiver.channel.analysis import ChannelAnalysis
 from ddsdr.receiver.channel.path_model import PathModel
 from ddsdr.receiver.probabilities import LIKELY_SIGMAS, llr
 
@@ -36,13 +35,10 @@ def is_pilot(analysis: ChannelAnalysis, *, was_searched: bool = False, must_expl
 
 
 def _explains_what_repeats(analysis: ChannelAnalysis) -> bool:
-    resolved, allowed = analysis.resolved, (1 - empirical.SHARE_WITH_ECHOES) * analysis.repeating
-    if (
-        analysis.share >= empirical.SHARE_OF_ONE_PATH
-        or min(resolved.misfit, analysis.beyond_echoes) < allowed
-    ):
+    if analysis.share >= empirical.SHARE_OF_ONE_PATH:
         return True
-    return resolve(resolved, min(MOST_PATHS, int(resolved.likelihood.dimensions / 5))).misfit < allowed
+    allowed = (1 - empirical.SHARE_WITH_ECHOES) * analysis.repeating
+    return min(analysis.resolved.misfit, analysis.beyond_echoes) < allowed
 
 
 def _stands_out(analysis: ChannelAnalysis, was_searched: bool) -> bool:

@@ -31,15 +31,17 @@ def with_measured_replica(lock: Lock) -> Lock:
     hypothesis, analysis, dwell = lock.hypothesis, lock.analysis, lock.dwell
     estimate = dwell.estimate
     is_alone = len(hypothesis.paths) == 1 and hypothesis.config.sampling.bandwidth <= hypothesis.rate * 1.001
+    if not is_alone or dwell.residual_power * estimate.count < empirical.REVERBERANT_SHARE * estimate.energy:
+        return lock
     is_clear = estimate.noise.rank * estimate.noise.power < _TEMPLATE_NOISE * analysis.tracked.misfit
-    has_strong_periods = dwell.loop.slice_periods == 1 and estimate.noise.is_known
-    if not is_alone or analysis.share >= empirical.REVERBERANT_SHARE or not (is_clear or has_strong_periods):
-        return lock
-    if not _is_reverberation(estimate):
-        return lock
-    starts = [dwell] * is_clear
-    if has_strong_periods:  # the ideal path may have aligned them badly, which blurs their average
-        starts.append(_aligned_by(_first_period(dwell)) or dwell)
+    starts = []
+    if is_clear and analysis.share < empirical.REVERBERANT_SHARE and _is_reverberation(estimate):
+        starts.append(dwell)
+    # The ideal path may have aligned the periods so badly that their average shows nothing.
+    if dwell.loop.slice_periods == 1 < len(dwell.usable) and _is_reverberation(
+        (first := _first_period(dwell)).estimate
+    ):
+        starts.append(_aligned_by(first) or dwell)
     tries = [each for each in map(_aligned_by, starts) if each and each.periods >= dwell.periods]
     best = min(tries, key=lambda each: each.residual_power, default=None)
     if best is None or best.residual_power > (1 - empirical.REVERBERANT_SHARE) * dwell.residual_power:

@@ -22,7 +22,7 @@ from ddsdr.receiver.loop.hypothesis import Hypothesis
 from ddsdr.receiver.probabilities import LIKELY_SIGMAS, NEAR_ECHO_LLR
 
 USUAL_PATHS = 4  # resolved to learn the bias, when none is asked for
-MOST_PATHS = 8  # resolved to find the first, and before a lock is refused
+MOST_PATHS = 8  # resolved to find the first
 _SAME_FIT, _SAME_PLACE = 1.3, 0.2  # times the misfit, and in cells: a channel that has not changed
 
 
@@ -97,7 +97,7 @@ class ChannelAnalysis:
 
 def earlier_path(model: PathModel) -> tuple[float, float] | None:
     """How many seconds before the strongest a clear path arrives, and its level in dB; or None."""
-    first, strongest = model.arrivals[0], int(np.argmax(np.abs(model.gains)))
+    first, strongest = model.arrivals[0], int(np.argmax(model.energies))
     ahead = float(model.delays[strongest] - model.delays[first])
     if ahead * model.estimate.width < 1:
         return None

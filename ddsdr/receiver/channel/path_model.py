@@ -95,7 +95,12 @@ class PathModel:
         """The paths in order of delay, from the first that is clearly one and no trace of the misfit."""
         energies, order = self.energies, np.argsort(self.delays).tolist()
         least = min(max(empirical.FIRST_PATH_LEVEL * energies.max(), self.misfit), energies.max())
-        is_clear = [energies[index] >= least and not self._is_precursor(index) for index in order]
+        # What lies mostly outside a pulse's gate has fitted only that one's edge.
+        seen = energies / (np.abs(self.gains) ** 2 + 1e-300)
+        is_inside = (seen > 0.5 * seen[np.argmax(energies)]) | (not self.estimate.is_gated)
+        is_clear = [
+            energies[index] >= least and is_inside[index] and not self._is_precursor(index) for index in order
+        ]
         return order[is_clear.index(True) :]
 
     def _is_precursor(self, index: int) -> bool:

@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from ddsdr.model.arrays import Array
-from ddsdr.receiver import empirical
 from ddsdr.receiver.channel.dwell import Dwell
 from ddsdr.receiver.front.buffer import Block
 from ddsdr.receiver.loop.hypothesis import LEAST_SLICE_SAMPLES, Hypothesis, PathState
@@ -128,7 +127,7 @@ def _updated(dwell: Dwell, scatters: Array) -> Hypothesis:
 
 
 def _dc_and_noise(dwell: Dwell, noise: float) -> tuple[complex | None, float]:
-    """DC costs each slice a dimension, so it is fitted further only if it shows and stays the same."""
+    """DC costs each slice a dimension, so it is fitted further only if it shows."""
     hypothesis, slices = dwell.hypothesis, dwell.usable[:, 0]
     if hypothesis.dc is None:
         return None, noise
@@ -137,7 +136,7 @@ def _dc_and_noise(dwell: Dwell, noise: float) -> tuple[complex | None, float]:
     count = min(dwell.periods * hypothesis.gate, lengths.sum())
     shows = abs(dc) ** 2 * count > DC_LLR * noise * hypothesis.replica.colours[0]
     absorbed = max(float(np.average(np.abs(slices["dc"]) ** 2, weights=lengths) - noise / lengths.mean()), 0)
-    if hypothesis.config.remove_dc or (shows and abs(dc) ** 2 > empirical.STEADY_DC_SHARE * absorbed):
+    if hypothesis.config.remove_dc or shows:
         return dc, noise
     return None, noise + absorbed
 

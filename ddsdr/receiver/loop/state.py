@@ -164,15 +164,6 @@ class LoopState(NamedTuple):
     def of_paths(self, kept: list[int]) -> LoopState:
         return LoopState(self.delay[kept], self.carrier[kept], self.paths[kept], self.status)
 
-    def distrust_doppler_rates(self, since: float) -> None:
-        """A short block may invent a Doppler rate. Take it, as carried over so many samples, for an error."""
-        rates = self.carrier["acceleration"].copy()
-        self.carrier["rate"] -= rates * since
-        self.carrier["p11"] += (rates * since) ** 2
-        self.carrier["p12"] += rates**2 * since
-        self.carrier["p22"] += rates**2
-        self.carrier["acceleration"] = 0.0
-
     def joined(self, other: LoopState) -> LoopState:
         """With the other's paths after these."""
         delay, carrier, paths = (np.concatenate(pair) for pair in zip(self[:3], other[:3], strict=True))

@@ -32,27 +32,32 @@ _RANK_EVERY = 2**19  # samples: a pilot that has become strong then joins those 
 
 
 class _PowerRise:
-    """Watches the power from block to block for a transmitter that starts.
+    """Watches from block to block for a transmitter that starts.
 
+    Beside a far stronger pilot, it shows only in the power that does not repeat with that one after `lag`.
     A search of all pilots is slow, and packets raise the power too. So each rise that brings no new pilot
     doubles the blocks to wait, up to `longest_wait`.
     """
 
     def __init__(self, longest_wait: int) -> None:
         self._longest_wait, self._wait, self._waited = longest_wait, 0, 0
-        self._powers = [math.inf, math.inf]  # a start inside a block spreads its rise over two
+        self._powers = np.full((2, 2), math.inf)  # of two blocks, over which a start spreads its rise
 
-    def add(self, block: Array) -> bool:
-        power, before = float(np.vdot(block, block).real), min(self._powers)
-        self._powers, self._waited = [self._powers[1], power], self._waited + 1
-        if power <= empirical.NEW_PILOT_RISE * before or self._waited <= self._wait:
+    def add(self, block: Array, lag: int | None) -> bool:
+        power = float(np.vdot(block, block).real)
+        changing = power
+        if lag is not None and 2 * lag <= block.size:
+            earlier, later = block[:-lag].astype(complex), block[lag:].astype(complex)
+            changing = (np.vdot(earlier, earlier) + np.vdot(later, later)).real / 2 - abs(
+                np.vdot(earlier, later)
+            )
+        now, before = np.array([power, changing]), self._powers.min(axis=0)
+        self._powers, self._waited = np.array([self._powers[1], now]), self._waited + 1
+        if not (now > empirical.NEW_PILOT_RISE * before).any() or self._waited <= self._wait:
             return False
-        self._powers, self._waited = [math.inf, math.inf], 0
+        self._powers[:], self._waited = math.inf, 0
         self._wait = min(2 * self._wait + 1, self._longest_wait)
         return True
-
-    def forget_failures(self) -> None:
-        self._wait = 0
 
 
 class CancellingChannels:
@@ -79,7 +84,8 @@ class CancellingChannels:
                 return [join([]) for _ in rows]
             self._start(self._strongest_first(waiting.block(self._position, step)))
         while waiting.end >= self._watched + 2 * step:
-            has_risen = self._rise.add(waiting.take(self._watched, step))
+            lag = self._configs[self._strong[0]].repeat if self._strong else None
+            has_risen = self._rise.add(waiting.take(self._watched, step), lag)
             self._watched += step
             if has_risen and len(self._strong) < len(rows):
                 # The new pilot began in the block that was watched, so it fills the next one.
@@ -98,7 +104,7 @@ class CancellingChannels:
         if set(ranked) - set(self._strong):
             self._run_until(self._watched, True, rows)
             self._start([*ranked, *(index for index in self._strong if index not in ranked)])
-            self._rise.forget_failures()
+            self._rise = _PowerRise(_RANK_EVERY // self._step)
 
     def _strongest_first(self, block: Block) -> list[int]:
         if not _may_hold_strong_pilot(self._configs, block.samples):

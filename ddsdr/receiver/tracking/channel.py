@@ -140,9 +140,6 @@ class TrackingChannel:
             self._fail(0)
         elif isinstance(outcome, Refusal):
             self._refuse(outcome, attempt)
-        elif _is_vague(outcome.hypothesis) and scheduler.has_longer_plan:
-            self._history.log(scheduler.cursor, lambda: "its frequency is left to a longer search")
-            self._fail(1)
         else:
             self._start(outcome, attempt)
         return True
@@ -249,9 +246,3 @@ class TrackingChannel:
         if (residual := self._residual) is not None:
             self._residuals.append(residual.take(residual.start, self._buffer.start - residual.start))
             residual.forget_before(sample)
-
-
-def _is_vague(hypothesis: Hypothesis) -> bool:
-    """Whether the frequency is known too poorly for the phase to hold through a slice."""
-    length = min(hypothesis.slice_periods(), hypothesis.config.sampling.periods) * hypothesis.period
-    return math.sqrt(hypothesis.strongest.frequency_variance) * length > empirical.PULL_IN_CYCLES

@@ -94,11 +94,6 @@ class SearchScheduler:
         return self._due[0].plan if self._due else None
 
     @property
-    def has_longer_plan(self) -> bool:
-        """Whether a longer plan than the one that is due waits at the same place."""
-        return self._due[-1].plan.periods > self._due[0].plan.periods
-
-    @property
     def mirror_cells(self) -> float:
         """A search for an inverted spectrum costs as much again, so it is made seldom, and only if quick."""
         return _VERIFY_CELLS if self._failures % _MIRROR_EVERY == 0 else 0

@@ -77,8 +77,6 @@ class ActiveTrack:
         self._first, self._origin = first, math.ceil(lock.hypothesis.periods_at(first - 0.5))
         self._loop = self._new_loop()
         self._state = lock.hypothesis.state(self._loop, first)
-        if lock.dwell.loop.slice_periods < self._loop.slice_periods:
-            self._state.distrust_doppler_rates(first - lock.hypothesis.strongest.time)
         count = len(lock.hypothesis.paths)
         self._confirmation = Confirmation(count, penalty, self._searched_until)
         self._reestimation = Reestimation(count, lock.hypothesis.rate, lock.analysis.tracked.estimate.size)
