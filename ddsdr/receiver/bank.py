@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -123,7 +124,7 @@ class Bank:
         found_but_refused = status.history.failure in (messages.AMBIGUOUS, messages.INVERTED)
         seldom_locked = status.locked < _MOSTLY_LOCKED * max(status.windows, 1)
         if self._checks_period and seldom_locked and not found_but_refused:
-            advice = period_advice(status.config, self._head.samples)
+            advice = _sweep_advice(status, self._head) or period_advice(status.config, self._head.samples)
             status.verdict = advice or status.verdict
             status.history.warn(advice)
         return rows
@@ -196,6 +197,16 @@ class Bank:
     def _require_open(self) -> None:
         if self._finished:
             raise InputError("this receiver has finished; make a new one for more samples")
+
+
+def _sweep_advice(status: PilotStatus, head: SampleBuffer) -> str:
+    """A track needs a pilot that repeats. `head` has passed the front end."""
+    from ddsdr.receiver.channel.sweep import find_sweep, sweep_length  # loads numba
+
+    config = status.config
+    config = replace(config, sample_rate=config.sampling.rate, frequency_offset=0.0, invert_spectrum=False)
+    is_one_sweep = sweep_length(config) and find_sweep(config, head.block(0, head.end))
+    return messages.PLAYED_ONCE if is_one_sweep else ""
 
 
 def _unlock_outside_span(rows: Array, status: PilotStatus) -> None:

@@ -32,6 +32,10 @@ TOO_SHORT_FOR_CLUTTER = (
     "the capture is too short to tell clutter from what moves, since its samples do not repeat twice; record "
     "for longer, or at a rate that gives a period a whole number of samples"
 )
+PLAYED_ONCE = (
+    "the capture holds the pilot only once, which gives no track; acquire gives its time of arrival, and "
+    "profile its impulse response"
+)
 UNRESOLVED = (
     "the paths lie too close together to be told apart, so the first may be a blend of several. The stated "
     "errors allow for that; more bandwidth or a longer window would part them"

@@ -47,6 +47,12 @@ def test_one_sweep_of_any_law_gives_the_room_s_impulse_response(law):
     assert mismatch(result.arrays["impulse_response"], first, 0.2 * taps, 2345) < 0.05
 
 
+def test_a_track_of_one_sweep_says_which_commands_measure_it():
+    played = sweep("logarithmic")
+    result = ddsdr.track(heard_once(played, room(1)), ddsdr.Pilot.from_samples(played, RATE), RATE)
+    assert "only once" in result.summary["failure"]
+
+
 def test_a_sweep_s_harmonics_are_no_first_path():
     played = signal.chirp(np.arange(RATE) / RATE, 20, 1, 1900, "logarithmic", phi=-90)
     samples = heard_once(played + 0.3 * played**2, np.array([1.0]))

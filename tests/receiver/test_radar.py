@@ -179,3 +179,23 @@ def test_noise_gives_no_more_detections_than_asked_for_and_not_far_fewer():
     scene, rng = Scene(configure(PILOT, BAND, OPTIONS | {"pfa": 0.2}), 20), np.random.default_rng(2)
     alarms = [bool(scene.echoes(Block(noise(rng, 620).astype(np.complex64), 0))) for _ in range(300)]
     assert 0.03 < np.mean(alarms) < 0.2
+
+
+@pytest.mark.parametrize("chirp", [False, True])
+def test_a_radar_of_pulses_measures_doppler_from_pulse_to_pulse(chirp):
+    places = np.arange(COUNT) - COUNT // 2
+    pulse = ddsdr.Pilot.from_samples(np.exp(0.8j * np.pi * places**2 / COUNT), BAND) if chirp else PILOT
+    train = ddsdr.Pilot.from_samples(np.pad(pulse.samples(BAND), (0, 2 * COUNT)), BAND)
+    movers = [Mover(7.2, 47.0, 6), Mover(40.4, -83.0, 3)]
+    options = OPTIONS | {"pilot_period": 3 * PERIOD, "max_doppler": 150, "interval": 0.099}
+    assert_tracks(ddsdr.estimate(capture(movers, pilot=train), pulse, BAND, **options), movers)
+
+
+def test_ranges_can_count_from_a_reference_channel():
+    mover = Mover(8.3, 61.0)
+    cable = Mover(5.3, 0, 20).samples(np.arange(62000) / BAND) + noise(np.random.default_rng(1), 62000)
+    rows = ddsdr.track(
+        np.column_stack([capture([mover]), cable]), PILOT, BAND, reference_channel=1, **OPTIONS
+    ).rows
+    rows = rows[rows["locked"] == 1]
+    assert len(rows) >= 18 and rms((mover.errors(rows)[0] + 5.3 * CELL) / rows["delay_std_s"]) < 1.7

@@ -93,6 +93,11 @@ class Associator:
         """The squared distance over the gate's, which is 1 at its edge. Confirmed tracks come first."""
         layout, before = self._layout, track.seen[-1][1]
         config, ahead = layout.config, (number - track.last_seen) * self._window
+        if (
+            number > track.last_seen + 1
+            and echo.target.energy < empirical.PRESENT_SHARE * before.target.energy
+        ):
+            return math.inf  # a target that has gone does not come back as another one's sidelobe
         budget = echo.budget + before.budget
         rate = (before if track.is_confirmed else echo).target.doppler_rate
         # The Doppler shift may be off by whole PRFs, and the delay then walks further than predicted.
