@@ -166,7 +166,9 @@ def _draw_profile(axes: Axes, profile: Profile, view: _View) -> None:
 def _draw_response(axes: Axes, profile: Profile) -> None:
     frequencies, response = profile.arrays["frequency_hz"], profile.arrays["response"]
     scale, unit = (1e6, "MHz") if np.abs(frequencies).max() >= 1e6 else (1e3, "kHz")
-    axes.set(title="frequency response", xlabel=f"frequency ({unit})", ylabel="gain (dB)")
+    axes.set(
+        title="frequency response", xlabel=f"frequency from the pilot's centre ({unit})", ylabel="gain (dB)"
+    )
     axes.set_xlim(*frequencies[[0, -1]] / scale)
     axes.grid(alpha=0.3)
     known = np.isfinite(response)

@@ -123,10 +123,14 @@ class Bank:
         status = self.pilots[0]
         found_but_refused = status.history.failure in (messages.AMBIGUOUS, messages.INVERTED)
         seldom_locked = status.locked < _MOSTLY_LOCKED * max(status.windows, 1)
-        if self._checks_period and seldom_locked and not found_but_refused:
-            advice = _sweep_advice(status, self._head) or period_advice(status.config, self._head.samples)
-            status.verdict = advice or status.verdict
-            status.history.warn(advice)
+        advice = _sweep_advice(status, self._head) if self._checks_period and status.locked <= 1 else ""
+        if advice:  # in one period, echoes pass for a Doppler shift
+            status.locked -= int(np.count_nonzero(rows[0]["locked"]))
+            unlock(rows[0], np.ones(len(rows[0]), bool))
+        elif self._checks_period and seldom_locked and not found_but_refused:
+            advice = period_advice(status.config, self._head.samples)
+        status.verdict = advice or status.verdict
+        status.history.warn(advice)
         return rows
 
     def take_dwells(self) -> list[tuple[int, Dwell]]:
