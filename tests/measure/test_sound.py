@@ -154,3 +154,11 @@ def test_a_pipe_hands_on_its_samples_in_short_pieces(monkeypatch):
     with ddsdr.open_recording("-", datatype="ri16_le", sample_rate=48e3) as pipe, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert {len(chunk.samples) for chunk in pipe.chunks()} == {960}
+
+
+@pytest.mark.parametrize("snr_db", [-8, -11, -13])
+def test_a_weak_sound_whose_slices_are_longer_than_a_usual_dwell_is_followed(snr_db):
+    pilot = ddsdr.m_sequence(7, chip_rate=4e3)
+    samples = ddsdr.simulate(pilot, delay=2.3e-3, snr_db=snr_db, periods=120, sample_rate=8e3)
+    rows = ddsdr.estimate(samples, pilot, 8e3, coherent_periods=11, max_doppler=5)
+    assert rows["locked"].sum() >= 9 and np.nanmax(np.abs(rows["delay_s"] - 2.3e-3) / rows["delay_std_s"]) < 4

@@ -305,6 +305,7 @@ class ActiveTrack:
             longest = _LONGEST_DWELL * usual if rate >= _BUSY_RATE else usual
             wanted = max(1, int(min(max(_DWELL_WINDOWS * window, usual), longest)))
         left = window - (self._period - loop.origin) % window
+        wanted = max(wanted, min(2 * loop.slice_periods - 1, left))  # the longest slice, or the loop stalls
         if left < 1.5 * wanted:
             return self._period + left + max(wanted - left, 0) // window * window
         return self._period + wanted
